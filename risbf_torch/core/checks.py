@@ -1,0 +1,102 @@
+"""Checks of arguments. Each error names the argument, what it got and what it wanted."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_HALF = (torch.float16, torch.bfloat16, torch.complex32)
+
+
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as an int within [least, most]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        wanted = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number {wanted}, got {value!r}")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
+    """Return `value` as a finite float within [least, most]."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    if not least <= float(value) <= most:
+        wanted = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+        raise ValueError(f"{name} must be {wanted}, got {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Return `value` as a finite float above zero."""
+    if number(name, value) <= 0:
+        raise ValueError(f"{name} must be above 0, got {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not among `choices`."""
+    if not isinstance(value, str | int | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def tensor(name: str, value: Any) -> Tensor:
+    """Return a tensor, array or nested list of numbers as a tensor, sharing memory where it can."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            if array.dtype.kind not in "biufc":
+                raise TypeError(array.dtype)
+            if not (array.flags.writeable and array.dtype.isnative) or any(s < 0 for s in array.strides):
+                array = array.astype(array.dtype.newbyteorder("="), order="C")
+            value = torch.from_numpy(array)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{name} must be a tensor or array of numbers, got {type(value).__name__}"
+            ) from error
+    if value.dtype in _HALF:
+        raise ValueError(
+            f"{name} is in half precision ({value.dtype}), too coarse for channels; "
+            "use complex64 or complex128"
+        )
+    return value if value.layout == torch.strided else value.to_dense()
+
+
+def complex_dtype(*tensors: Tensor) -> torch.dtype:
+    """The complex type that holds all of `tensors` without loss."""
+    double = any(t.dtype in (torch.float64, torch.complex128) for t in tensors)
+    return torch.complex128 if double else torch.complex64
+
+
+def finite(name: str, value: Tensor) -> None:
+    """Refuse NaN and infinite entries."""
+    if value.is_meta:
+        return
+    value = value.detach()
+    if value.is_conj():
+        value = value.conj()
+    # A sum allocates nothing and is finite for nearly every good input; only an overflow needs the full test.
+    if math.isfinite((torch.view_as_real(value) if value.is_complex() else value).sum().item()):
+        return
+    bad = ~torch.isfinite(value)
+    if bad.any():
+        first = [int(i) for i in np.unravel_index(int(bad.flatten().byte().argmax()), value.shape)]
+        place = f" (the first at index {first})" if first else ""
+        raise ValueError(f"{name} has NaN or infinite entries{place}; all must be finite")
+
+
+def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The common shape of named batch shapes."""
+    distinct = set(shapes.values()) - {()}
+    if len(distinct) < 2:
+        return tuple(distinct.pop()) if distinct else ()
+    try:
+        return np.broadcast_shapes(*distinct)
+    except ValueError:
+        found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
+        raise ValueError(f"the batch dimensions do not broadcast: {found}") from None

@@ -1,0 +1,63 @@
+"""Projections and normalisations whose gradients stay finite at zero."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def power(x: Tensor) -> Tensor:
+    """|x|^2 of each entry."""
+    return x.real.square() + x.imag.square()
+
+
+def energy(x: Tensor, n_dims: int = 1) -> Tensor:
+    """The sum of |x|^2 over the last `n_dims` dimensions of a complex tensor."""
+    return torch.view_as_real(x.resolve_conj()).square().sum(tuple(range(-n_dims - 1, 0)))
+
+
+def inverse_root(x: Tensor) -> Tensor:
+    """1 / sqrt(x), or 0 where x is so small that the derivative would overflow."""
+    usable = x > torch.finfo(x.dtype).tiny ** 0.6
+    return torch.where(usable, x, 1).rsqrt() * usable
+
+
+def normalise(x: Tensor) -> Tensor:
+    """Scale the vectors [..., n] to unit length. A zero vector stays zero."""
+    return x * inverse_root(energy(x))[..., None]
+
+
+def project_circle(x: Tensor) -> Tensor:
+    """x / |x| of each entry, and 1 for zero."""
+    scale = inverse_root(power(x))
+    return torch.where(scale > 0, x * scale, 1)
+
+
+def project_simplex(x: Tensor) -> Tensor:
+    """Equation (9): project each column of [..., n_states, n] onto the probability simplex."""
+    count = x.shape[-2]
+    if count == 2:
+        first = ((x[..., :1, :] - x[..., 1:, :] + 1) / 2).clamp(0, 1)
+        return torch.cat([first, 1 - first], -2)
+    # Long steps make x huge; measured from its largest entry, the 1 below is not lost to rounding.
+    x = x - x.detach().amax(-2, keepdim=True)
+    with torch.no_grad():
+        sums = _descending(x).cumsum(-2)
+        sizes = torch.arange(1, count + 1, dtype=x.dtype, device=x.device)[:, None]
+        level = ((sums - 1) / sizes).amax(-2, keepdim=True)
+    if x.requires_grad:
+        # The same level again from its support, which spares autograd the sort.
+        support = x > level
+        level = ((x * support).sum(-2, keepdim=True) - 1) / support.sum(-2, keepdim=True)
+    return (x - level).relu()
+
+
+def _descending(x: Tensor) -> Tensor:
+    """Sort along dimension -2. For a few rows, compare-and-swap on whole rows beats `sort`."""
+    if x.shape[-2] > 8:
+        return x.sort(-2, descending=True).values
+    rows = list(x.unbind(-2))
+    for last in range(1, len(rows)):
+        for i in range(last, 0, -1):
+            rows[i - 1], rows[i] = torch.maximum(rows[i - 1], rows[i]), torch.minimum(rows[i - 1], rows[i])
+    return torch.stack(rows, -2)

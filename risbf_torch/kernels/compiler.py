@@ -1,0 +1,144 @@
+"""How the kernels are compiled and cached."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import codegen, compiler, types
+from numba.core.registry import cpu_target
+from numba.core.typing import templates
+from numba.extending import lower_builtin
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# No reference counting, since nothing allocates; and none of the fast-math flags that assume away NaN.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
+_lock = threading.Lock()
+
+
+def _new_lock() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
+
+
+class _Unbuilt(codegen.JITCodeLibrary):
+    """Code that is only ever linked into a kernel, and so is optimised and assembled only there."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def routine(function: F) -> F:
+    """Make a function callable from kernel code.
+
+    `numba.njit` would serve, but it builds machine code for a function again in each of its callers,
+    and in theirs, which doubles the compile time.
+    """
+    compiled: dict[tuple[Any, ...], Any] = {}
+
+    class Typer(templates.AbstractTemplate):
+        key = staticmethod(function)
+
+        def generic(self, args: tuple[Any, ...], keywords: Any) -> Any:
+            args = tuple(types.unliteral(arg) for arg in args)
+            if args not in compiled:
+                flags, target = compiler.Flags(), cpu_target.target_context
+                cpu_target.options.parse_as_flags(flags, _OPTIONS)
+                flags.no_compile = flags.no_cpython_wrapper = True
+                library = _Unbuilt(target.codegen(), function.__name__)
+                compiled[args] = compiler.compile_extra(
+                    self.context, target, function, args, None, flags, {}, library=library
+                )
+            return templates.signature(compiled[args].signature.return_type, *args)
+
+    templates.infer_global(function, types.Function(Typer))
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = compiled[signature.args]
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, result.signature, args)
+
+    return function
+
+
+class Kernel:
+    """A function that Python calls: compiled once for each precision, then read from disk."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = function.__name__
+        # Numba watches only the file of the function itself, so the name carries all the others.
+        function.__qualname__ += f"_{_source_digest()}"
+        self._dispatcher = numba.njit(**_OPTIONS)(function)
+        self._ready: dict[str, Callable[..., Any]] = {}
+        _enable_cache(self._dispatcher)
+
+    def __call__(self, precision: str, *args: Any) -> None:
+        """Run it. The types of `args` must depend on `precision` alone."""
+        if precision not in self._ready:
+            with _lock:
+                self._ready[precision] = self._compile(precision, args)
+        self._ready[precision](*args)
+
+    def _compile(self, precision: str, args: tuple[Any, ...]) -> Callable[..., Any]:
+        name, dispatcher = self._name, self._dispatcher
+
+        class Notice(numba.core.event.Listener):
+            def on_start(self, event: Any) -> None:
+                if event.data["dispatcher"] is dispatcher:
+                    message = f"risbf: compiling the {name} kernel for {precision}, once (about 15 s)"
+                    print(message, file=sys.stderr, flush=True)
+
+            def on_end(self, event: Any) -> None:
+                pass
+
+        signature = tuple(numba.typeof(arg) for arg in args)
+        with numba.core.event.install_listener("numba:compile", Notice()):
+            try:
+                dispatcher.compile(signature)
+            except OSError:
+                # A full disk loses the cache, not the kernel.
+                if signature not in dispatcher.overloads:
+                    raise
+        return dispatcher
+
+
+def _source_digest() -> str:
+    here = Path(__file__).parent
+    sources = [*sorted(here.glob("*.py")), *sorted((here.parent / "core").glob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def _enable_cache(dispatcher: Any) -> None:
+    """Cache where Numba would (beside the source, else in the home folder), else in a private folder."""
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:
+        if not hasattr(os, "getuid"):
+            return
+        folder, before = Path(tempfile.gettempdir()) / f"risbf-cache-{os.getuid()}", numba.config.CACHE_DIR
+        try:
+            folder.mkdir(mode=0o700, exist_ok=True)
+            # The cache is executable code: never read one that someone else could have written.
+            if folder.lstat().st_uid == os.getuid() and not folder.lstat().st_mode & 0o077:
+                numba.config.CACHE_DIR = str(folder)
+                dispatcher.enable_caching()
+        except (OSError, RuntimeError):
+            pass
+        finally:
+            numba.config.CACHE_DIR = before

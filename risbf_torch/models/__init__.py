@@ -1,0 +1,1 @@
+"""`DACBPG`: its layer, step rules, starts and checkpoints."""
