@@ -1,9 +1,30 @@
 """Joint MIMO precoding and discrete RIS beamforming: exact and unfolded DA-CBPG."""
 
+from risbf_torch import scenarios
 from risbf_torch.core.alphabet import lossy_alphabet
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.problem import achievable_rate
 from risbf_torch.core.solution import Solution
+from risbf_torch.io.alphabet import read_alphabet
+from risbf_torch.io.channels import read_channels
+from risbf_torch.io.results import read_solution, write_solution
+from risbf_torch.models.checkpoints import load_checkpoint, load_pretrained
 from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.solvers.dispatch import solve
 
 __version__ = "0.1.0"
+__all__ = [
+    "DACBPG",
+    "Channels",
+    "Solution",
+    "achievable_rate",
+    "load_checkpoint",
+    "load_pretrained",
+    "lossy_alphabet",
+    "read_alphabet",
+    "read_channels",
+    "read_solution",
+    "scenarios",
+    "solve",
+    "write_solution",
+]

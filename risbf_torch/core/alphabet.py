@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,11 +50,19 @@ class Alphabet:
         if bits not in (None, 1) and 2 ** checks.whole("bits", bits, 1, MAX_BITS) != len(states):
             raise ValueError(f"bits={bits} contradicts an alphabet of {len(states)} states; leave bits out")
         if amplitude != 1:
-            raise ValueError(f"amplitude={amplitude} cannot go with an alphabet, whose states carry their own")
+            raise ValueError(
+                f"amplitude={amplitude} cannot go with an alphabet, whose states carry their own"
+            )
         basis = tuple(complex(state) for state in states.tolist())
         if len(set(basis)) < 2:
             raise ValueError(f"alphabet must have at least two different states, got only {basis[0]}")
         return Alphabet(basis)
+
+    def arguments(self) -> dict[str, Any]:
+        """Public arguments that describe this alphabet."""
+        return (
+            {"bits": None, "amplitude": self.basis[0].real} if self.continuous else {"alphabet": self.basis}
+        )
 
     @cached_property
     def directions(self) -> tuple[complex, ...]:

@@ -93,7 +93,9 @@ class Batch:
                 for field in fields(Solution):
                     value = getattr(part, field.name)
                     if not first:
-                        whole[field.name] = None if value is None else value.new_empty(self.size, *value.shape[1:])
+                        whole[field.name] = (
+                            None if value is None else value.new_empty(self.size, *value.shape[1:])
+                        )
                     if (target := whole[field.name]) is not None:
                         target[chunk] = value
         return self.unflatten(whole)

@@ -32,6 +32,10 @@ class MimoRate:
 
     root_gain: Tensor
 
+    def boosted(self, factor: float) -> MimoRate:
+        """The rate of a channel with `factor` times the amplitude."""
+        return MimoRate(self.root_gain * factor)
+
     def value(self, signal: Tensor) -> Tensor:
         return self._factor(signal)[0]
 

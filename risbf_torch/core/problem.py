@@ -111,7 +111,9 @@ def check_precoder(precoder: Any, channels: Channels, n_streams: int | None = No
     """Check the argument `precoder`, and return it as [..., K, n_tx, n_streams]."""
     given = checks.tensor("precoder", precoder)
     checks.finite("precoder", given)
-    full = given if channels.wideband and given.ndim > 2 else given[..., None, :, :] if given.ndim > 1 else None
+    full = (
+        given if channels.wideband and given.ndim > 2 else given[..., None, :, :] if given.ndim > 1 else None
+    )
     if (
         full is None
         or full.shape[-3] not in (1, channels.n_subcarriers)

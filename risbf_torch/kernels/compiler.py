@@ -20,7 +20,14 @@ from numba.extending import lower_builtin
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No reference counting, since nothing allocates; and none of the fast-math flags that assume away NaN.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}, "_nrt": False, "no_cfunc_wrapper": True, "no_rewrites": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+}
 _lock = threading.Lock()
 
 

@@ -84,7 +84,9 @@ def pull_back(
 
 
 @routine
-def project_step(link: Link, hull: Hull, point: ndarray, gradient: ndarray, step: float, out: ndarray) -> float:
+def project_step(
+    link: Link, hull: Hull, point: ndarray, gradient: ndarray, step: float, out: ndarray
+) -> float:
     """out = project(point + step * gradient); return the rise that the descent lemma promises."""
     count, width, nothing = len(hull.basis), lanes(out), zeros(out)
     one, rise = nothing + 1.0, nothing
@@ -151,6 +153,9 @@ def set_vertex(link: Link, hull: Hull, phi: ndarray, weights: ndarray) -> None:
     for n in range(link.n_ris):
         state, coefficient = nearest(hull, complex(phi[n]))
         if hull.continuous:
-            weights[0, n], weights[1, n] = coefficient.real / hull.static.real, coefficient.imag / hull.static.real
+            weights[0, n], weights[1, n] = (
+                coefficient.real / hull.static.real,
+                coefficient.imag / hull.static.real,
+            )
         else:
             weights[state, n] = 1

@@ -9,7 +9,18 @@ from numpy import ndarray
 
 from risbf_torch.kernels.compiler import routine
 from risbf_torch.kernels.matrices import adjoint, pack_conjugate, product
-from risbf_torch.kernels.simd import conjugate, lanes, largest, load, magnitude, maximum, store, times, total, zeros
+from risbf_torch.kernels.simd import (
+    conjugate,
+    lanes,
+    largest,
+    load,
+    magnitude,
+    maximum,
+    store,
+    times,
+    total,
+    zeros,
+)
 from risbf_torch.kernels.workspace import Link
 
 

@@ -168,7 +168,7 @@ def read_out(link: Link, modes: Modes, hull: Hull, at: Iterate, water_fill: bool
 @routine
 def iterate(link: Link, modes: Modes, hull: Hull, at: Iterate, schedule: Schedule, history: ndarray) -> int:
     """Run the layers from `at.weights`, `link.phi` and `at.beams`; return how many ran."""
-    rule, layers = schedule.rule, schedule.layers
+    rule, layers, root_gain = schedule.rule, schedule.layers, link.root_gain[0]
     for k in range(at.beams.shape[0]):
         at.precoder_steps[k] = 0
         combine(at.last_beams[k], 0.0, at.beams[k], 0.0, at.beams[k])
@@ -184,9 +184,13 @@ def iterate(link: Link, modes: Modes, hull: Hull, at: Iterate, schedule: Schedul
             set_phi(link, hull, at.weights)
         if q == len(layers) or calm == CALM_ITERATIONS:
             return q
+        link.root_gain[0] = root_gain * schedule.boosts[q]
         for k in range(at.beams.shape[0]):
             _precoder_step(link, at, k, rule, layers[q, 0], layers[q, 2])
-        step, nats = _surface_step(link, hull, at, rule, step if rule == BACKTRACKING else layers[q, 1], layers[q, 3])
+        step, nats = _surface_step(
+            link, hull, at, rule, step if rule == BACKTRACKING else layers[q, 1], layers[q, 3]
+        )
+        link.root_gain[0] = root_gain
         calm = calm + 1 if schedule.tolerance > 0 and abs(nats - before) <= schedule.tolerance * nats else 0
         before, q = nats, q + 1
 

@@ -27,7 +27,9 @@ def _tile(n_rows: int, n_vectors: int) -> Any:
     """The product for a few rows and one panel, with every accumulator in a register."""
 
     @intrinsic
-    def tile(typing: Any, out: Any, left: Any, right: Any, row: Any, column: Any, panel: Any, inner: Any) -> Any:
+    def tile(
+        typing: Any, out: Any, left: Any, right: Any, row: Any, column: Any, panel: Any, inner: Any
+    ) -> Any:
         kind = Vector(out.dtype)
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -37,10 +39,14 @@ def _tile(n_rows: int, n_vectors: int) -> Any:
             cells = [(r, v, part) for r in range(n_rows) for v in range(n_vectors) for part in (0, 1)]
             sums = {cell: cgutils.alloca_once_value(builder, zero) for cell in cells}
             with cgutils.for_range(builder, inner) as loop:
-                source = simd.address(context, builder, right, args[2], [panel, loop.index, index(0)], kind.ir)
+                source = simd.address(
+                    context, builder, right, args[2], [panel, loop.index, index(0)], kind.ir
+                )
                 vectors = [builder.load(builder.gep(source, [index(v)]), align=1) for v in range(n_vectors)]
                 for r, v, part in cells:
-                    entry = simd.address(context, builder, left, args[1], [rows[r], loop.index], kind.ir.element)
+                    entry = simd.address(
+                        context, builder, left, args[1], [rows[r], loop.index], kind.ir.element
+                    )
                     factor = simd.spread(builder, kind, builder.load(builder.gep(entry, [index(part)])))
                     slot = sums[r, v, part]
                     builder.store(simd.multiply_add(builder, factor, vectors[v], builder.load(slot)), slot)
@@ -93,7 +99,11 @@ def _adjoint_block(typing: Any, out: Any, source: Any, row: Any, column: Any) ->
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         def at(which: int, row: Any, column: Any, down: int) -> Any:
             width = row.type(kind.lanes)
-            index = [builder.udiv(column, width), builder.add(row, row.type(down)), builder.urem(column, width)]
+            index = [
+                builder.udiv(column, width),
+                builder.add(row, row.type(down)),
+                builder.urem(column, width),
+            ]
             return simd.address(context, builder, signature.args[which], args[which], index, kind.ir)
 
         rows = [builder.load(at(1, args[2], args[3], i), align=1) for i in range(side)]

@@ -49,7 +49,7 @@ def iterate(
         dacbpg,
         batch,
         alphabet,
-        lambda: lambda chunk: (schedule, starts(chunk), precoders(chunk)),
+        lambda workspace: lambda chunk: (schedule, starts(chunk), precoders(chunk)),
         n_history=len(schedule.layers) + 1 if history else 0,
     )
 
@@ -58,7 +58,7 @@ def launch(
     kernel: Kernel,
     batch: Batch,
     alphabet: Alphabet,
-    make_extras: Callable[[], Extras],
+    make_extras: Callable[[Workspace], Extras],
     n_history: int = 0,
     cost: int = 1,
 ) -> Solution:
@@ -94,7 +94,8 @@ def launch(
     length = max(1, min(_CHUNK_BYTES // work, _CHUNK_CHANNELS, size // n_threads))
 
     def solve(chunks: Any) -> None:
-        workspace, extras = _workspace(sizes, dtype, channel_bytes <= _KEPT_BYTES), make_extras()
+        workspace = _workspace(sizes, dtype, channel_bytes <= _KEPT_BYTES)
+        extras = make_extras(workspace)
         for first in chunks:
             chunk = slice(first, min(first + length, size))
             given = Inputs(hops[0](chunk), hops[1](chunk), hops[2](chunk), snr_db(chunk))

@@ -52,7 +52,9 @@ class _VectorModel(models.PrimitiveModel):
 
 def address(context: Any, builder: Any, kind: Any, array: Any, index: Sequence[Any], target: Any) -> Any:
     """A `target` pointer to an array's entry."""
-    entry = cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, array), index)
+    entry = cgutils.get_item_pointer(
+        context, builder, kind, context.make_array(kind)(context, builder, array), index
+    )
     return builder.bitcast(entry, target.as_pointer())
 
 
@@ -126,7 +128,9 @@ def _fold(combine: Callable[..., Any]) -> Any:
 
 def _root(builder: Any, kind: Vector, a: Any) -> Any:
     name = f"llvm.sqrt.v{kind.lanes}f{kind.real.bitwidth}"
-    return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind.ir, [kind.ir]), name), [a])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind.ir, [kind.ir]), name), [a]
+    )
 
 
 def _any_above(builder: Any, kind: Vector, a: Any, b: Any) -> Any:
@@ -136,7 +140,9 @@ def _any_above(builder: Any, kind: Vector, a: Any, b: Any) -> Any:
 
 def _picking(pick: Callable[[int, int], int]) -> Any:
     """Lane i of the result is lane `pick(i, lanes)` of the two vectors laid end to end."""
-    return _operation(lambda ir_, kind, a, b: shuffle(ir_, a, b, [pick(i, kind.lanes) for i in range(kind.lanes)]))
+    return _operation(
+        lambda ir_, kind, a, b: shuffle(ir_, a, b, [pick(i, kind.lanes) for i in range(kind.lanes)])
+    )
 
 
 # What kernel code calls.

@@ -15,17 +15,24 @@ from risbf_torch.core.batch import Batch, eagerly
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.codebook import solve_codebook
 from risbf_torch.core.problem import Problem, check_channels, check_precoder
-from risbf_torch.core.settings import BACKTRACKING, FIXED, NORMALISED, Schedule
+from risbf_torch.core.settings import (
+    BACKTRACKING,
+    EXACT_LAYERS,
+    FIXED,
+    NORMALISED,
+    TOLERANCE,
+    Schedule,
+    paper_layers,
+    warm_up,
+)
 from risbf_torch.core.solution import Solution
 from risbf_torch.models.layer import Layer
 from risbf_torch.models.starts import STARTS, first_iterate, given_start
 from risbf_torch.models.steps import Backtracking, FixedStep, NormalisedStep
 from risbf_torch.models.unroll import Unrolled
 
-EXACT_LAYERS = 50
 LEARNED_LAYERS = 8
 MAX_LAYERS = 100_000
-TOLERANCE = 1e-4
 BACKENDS = ("auto", "torch", "numba")
 
 
@@ -85,16 +92,33 @@ class DACBPG(nn.Module):
         self._tolerance = tolerance if self._rule == BACKTRACKING else 0.0
         size = 1.0 if step_size is None else checks.positive("step_size", step_size)
 
-        def layer(q: int) -> Layer:
+        def layer(weight: float) -> Layer:
             step: nn.Module
             if learnable:
                 step = NormalisedStep(size, learnable in (True, "step"))
             else:
                 step = Backtracking() if step_size is None else FixedStep(size)
-            return Layer(step, q / (q + 3) if extrapolation else 0.0, learnable in (True, "extrapolation"))
+            return Layer(step, weight, learnable in (True, "extrapolation"))
 
-        self.layers = nn.ModuleList(layer(q) for q in range(checks.whole("n_layers", n_layers, 1, MAX_LAYERS)))
-        self._constants = np.array([[size, size, each.weight, each.weight] for each in self.layers])
+        self._constants = paper_layers(checks.whole("n_layers", n_layers, 1, MAX_LAYERS), size, size)
+        self._constants[:, 2:] *= extrapolation
+        self.layers = nn.ModuleList(map(layer, self._constants[:, 2].tolist()))
+        self._boosts = warm_up(n_layers) if learnable else np.ones(n_layers)
+        # What a checkpoint needs to build this model again, in plain types.
+        self._arguments: dict[str, Any] = {
+            "n_streams": self.n_streams,
+            "bits": None if bits is None else int(bits),
+            "alphabet": None if alphabet is None else [[z.real, z.imag] for z in self._alphabet.basis],
+            "amplitude": float(amplitude),
+            "n_layers": len(self.layers),
+            "step_size": None if step_size is None else size,
+            "learnable": learnable,
+            "extrapolation": extrapolation,
+            "start": start,
+            "tolerance": tolerance,
+            "seed": self._seed,
+            "backend": backend,
+        }
 
     @eagerly
     def forward(
@@ -134,7 +158,9 @@ class DACBPG(nn.Module):
 
             return run.iterate(batch, self._alphabet, self._schedule(), phi, precoder, history)
 
-        unrolled = Unrolled(self.layers, self._alphabet, self._tolerance, self._rule == NORMALISED)
+        unrolled = Unrolled(
+            self.layers, self._boosts.tolist(), self._alphabet, self._tolerance, self._rule == NORMALISED
+        )
 
         def solve(problem: Problem, chunk: slice) -> Solution:
             first = first_iterate(
@@ -163,12 +189,12 @@ class DACBPG(nn.Module):
 
     def _schedule(self) -> Schedule:
         if self._rule != NORMALISED:
-            return Schedule(self._rule, self._constants, self._tolerance)
+            return Schedule(self._rule, self._constants, self._boosts, self._tolerance)
         layers: Any = self.layers
         values = np.array([layer.step.sizes() + layer.extrapolation_weights() for layer in layers])
         if not np.isfinite(values).all():
             raise ValueError("the model has NaN or infinite parameters")
-        return Schedule(self._rule, values, self._tolerance)
+        return Schedule(self._rule, values, self._boosts, self._tolerance)
 
     def _own_start(self, batch: Batch) -> Tensor | None:
         """The starting coefficients [..., n_ris]; None for the spectral start, which each back end makes."""
@@ -176,7 +202,9 @@ class DACBPG(nn.Module):
         if self._start == "static":
             return channels.h_sr.new_full((channels.n_ris,), alphabet.static)
         if self._start == "random":
-            return alphabet.random(channels.n_ris, self._seed).to(channels.h_sr.dtype).to(channels.h_sr.device)
+            return (
+                alphabet.random(channels.n_ris, self._seed).to(channels.h_sr.dtype).to(channels.h_sr.device)
+            )
         if self._start == "hadamard":
             with torch.no_grad():
                 return solve_codebook(batch, alphabet).phi

@@ -23,6 +23,7 @@ class Unrolled:
     """Layers, and how their last iterate becomes a solution."""
 
     layers: nn.ModuleList
+    boosts: list[float]
     alphabet: Alphabet
     tolerance: float
     water_fill: bool
@@ -47,8 +48,9 @@ class Unrolled:
         calm = torch.zeros_like(rows)
         precoder, weights, iterations = at.beams[..., :n_tx], at.weights, torch.zeros_like(rows)
         yield precoder, weights, iterations
-        for layer in self.layers:
-            before, at = at.value, layer(problem.link, problem.objective, hull, at)
+        for layer, boost in zip(self.layers, self.boosts, strict=True):
+            objective = problem.objective if boost == 1 else problem.objective.boosted(boost)
+            before, at = at.value, layer(problem.link, objective, hull, at)
             if not self.tolerance:
                 precoder, weights, iterations = at.beams[..., :n_tx], at.weights, iterations + 1
                 yield precoder, weights, iterations

@@ -1,0 +1,5 @@
+defaults:
+  - fig3
+
+file: ???
+snr_db: ???

@@ -1,0 +1,4 @@
+defaults:
+  - fig3
+
+scenarios: [rayleigh]

@@ -1,0 +1,7 @@
+# @package _global_
+# Trains checkpoints/1bit.ckpt.
+defaults:
+  - shipped
+
+model:
+  bits: 1

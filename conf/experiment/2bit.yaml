@@ -1,0 +1,7 @@
+# @package _global_
+# Trains checkpoints/2bit.ckpt.
+defaults:
+  - shipped
+
+model:
+  bits: 2

@@ -1,0 +1,7 @@
+# @package _global_
+# Trains checkpoints/continuous.ckpt.
+defaults:
+  - shipped
+
+model:
+  bits: null

@@ -1,0 +1,10 @@
+# @package _global_
+# What the four shipped networks have in common.
+data:
+  n_streams: [1, 2, 2, 2, 4]
+  n_subcarriers: [null, null, null, null, null, null, null, 4]
+trainer:
+  max_steps: 1500
+  val_check_interval: 250
+optimizer:
+  half_life: 350

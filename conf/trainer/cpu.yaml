@@ -1,0 +1,10 @@
+# The arguments of Lightning's Trainer.
+accelerator: cpu
+devices: 1
+num_nodes: 1
+strategy: auto
+max_steps: 400
+val_check_interval: 50      # steps between validations, each of which writes last.ckpt
+log_every_n_steps: 10
+gradient_clip_val: 0.1
+enable_progress_bar: true

@@ -1,0 +1,92 @@
+"""What every reader and writer of files needs."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import pickle
+import uuid
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+
+PathLike = str | os.PathLike[str]
+
+
+class MissingFileError(FileNotFoundError, ValueError):
+    """Both kinds of error that a caller might expect for a wrong path."""
+
+
+def existing(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise MissingFileError(f"{path}: {'a folder, not a file' if path.is_dir() else 'no such file'}")
+    return path
+
+
+def bundled(name: str) -> Path:
+    """The folder `conf` or `checkpoints`: inside the package in a wheel, beside it in a clone."""
+    package = Path(__file__).resolve().parents[1]
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[IO[bytes]]:
+    """Write a file that replaces `path` only once it is whole and on disk."""
+    path = Path(path).expanduser().resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with draft.open("xb+") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def check_memory(what: str, n_bytes: float) -> None:
+    """Refuse, before allocating, what could not fit."""
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for cgroup in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(cgroup).read_text()))
+    limit = min(limits, default=2**40)
+    if n_bytes > limit:
+        raise ValueError(
+            f"{what} needs {n_bytes / 1e9:.3g} GB, more than the {limit / 1e9:.3g} GB of memory; "
+            "split it into smaller parts"
+        )
+
+
+def load_torch(path: Path) -> Any:
+    """Read a `torch.save` file of tensors and plain types. Nothing in it is ever run."""
+    try:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                declared = sum(member.file_size for member in archive.infolist())
+        else:
+            declared = path.stat().st_size
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{path}: damaged or truncated; save or copy it again") from error
+    check_memory(str(path), declared)
+    try:
+        with warnings.catch_warnings(), path.open("rb") as file:
+            warnings.simplefilter("ignore")  # of pickle protocols, in files about to be refused
+            return torch.load(file, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise ValueError(
+            f"{path}: not a PyTorch file of tensors and plain types, and pickled objects are never "
+            "loaded; save only tensors (torch.from_numpy converts arrays)"
+        ) from error
+    except Exception as error:  # torch raises half a dozen kinds
+        raise ValueError(
+            f"{path}: damaged, truncated or not a PyTorch file; save or copy it again"
+        ) from error

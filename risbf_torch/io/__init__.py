@@ -1,0 +1,1 @@
+"""Channel files and alphabets in, result files out, and the Sionna adapter."""

@@ -1,0 +1,157 @@
+"""Channel files as people really have them."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from risbf_torch.core import checks
+from risbf_torch.core.channels import Channels
+from risbf_torch.core.files import PathLike, check_memory, existing
+from risbf_torch.io.containers import RefusedError, Variable, Variables, open_variables, parsing
+from risbf_torch.io.readings import ROLES, Axes, Reading, candidate_names, choose, readings
+
+
+def read_channels(
+    path: PathLike,
+    wideband: bool = False,
+    *,
+    h_sr: str | None = None,
+    h_rd: str | None = None,
+    h_sd: str | None = None,
+    layout: str | None = None,
+    n_tx: int | None = None,
+    n_rx: int | None = None,
+    n_ris: int | None = None,
+    report: Callable[[str], object] | None = None,
+) -> Channels:
+    """Read a .npz, .pt or .mat (v5, v7, v7.3) file, in its own precision.
+
+    Roles and axes are confirmed by the shapes. Where two readings fit, the error names the
+    argument that settles it.
+
+    Args:
+        path: The file.
+        wideband: Whether the batch axis next to the matrices counts subcarriers.
+        h_sr, h_rd, h_sd: The variables' names, if they are unusual. h_sd="none" drops the direct link.
+        layout: "first" or "last": where the realisations are.
+        n_tx, n_rx, n_ris: Sizes that the reading must have.
+        report: Called with a description of what was understood; `print`, for example.
+    """
+    checks.one_of("layout", layout, ("first", "last", None))
+    path = existing(path)
+    demands = {"layout": layout, "n_tx": n_tx, "n_rx": n_rx, "n_ris": n_ris}
+    demands = {key: value for key, value in demands.items() if value is not None}
+    with open_variables(path) as (present, matlab):
+        with parsing(path):
+            reading, used = _understand(
+                present, {"h_sr": h_sr, "h_rd": h_rd, "h_sd": h_sd}, demands, matlab, wideband
+            )
+        # Reading an array and putting its axes in order holds it twice.
+        check_memory(str(path), 2 * sum(variable.n_bytes for variable in used))
+        with parsing(path):
+            data = [variable.load() for variable in used]
+    try:
+        hops = [
+            _arrange(checks.tensor(name, values), variable, axes, reading.layout, wideband)
+            for name, values, variable, axes in zip(reading.names, data, used, reading.axes, strict=True)
+        ]
+        channels = Channels(hops[0], hops[1], hops[2] if len(hops) > 2 else None, wideband)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    if report is not None:
+        report(
+            _describe(
+                path.name, channels, reading, used, [name for name in present if name not in reading.names]
+            )
+        )
+    return channels
+
+
+def _understand(
+    present: Variables, chosen: dict[str, str | None], demands: dict, matlab: bool, wideband: bool
+) -> tuple[Reading, list[Variable]]:
+    variables: dict[str, Variable] = {}
+
+    def fitting(names: tuple[str, ...]) -> list[Reading]:
+        variables.update({name: present[name]() for name in names if name not in variables})
+        # MATLAB's [] stands for "no direct link".
+        names = names[:2] + tuple(name for name in names[2:] if 0 not in variables[name].shape)
+        found = readings(names, [variables[name] for name in names], matlab, wideband)
+        return [r for r in found if demands.items() <= ({"layout": r.layout} | r.sizes).items()]
+
+    candidates = candidate_names(list(present), chosen)
+    found = [reading for names in candidates for reading in fitting(names)]
+    if not found and chosen["h_sd"] is None:
+        # A lone number called d is a distance or a spacing, not a direct link.
+        lone = [
+            names[:2]
+            for names in candidates
+            if names[2:] in (("d",), ("D",)) and variables[names[2]].n_bytes <= 16
+        ]
+        found = [reading for names in lone for reading in fitting(names)]
+    if not found:
+        shapes = ", ".join(f"{name} {variables[name]}" for name in candidates[0])
+        asked = "".join(f", with {key}={value}" for key, value in demands.items())
+        raise RefusedError(
+            f"the shapes do not fit ({shapes}{asked}); wanted h_sr n_ris x n_tx, h_rd n_rx x n_ris and "
+            "h_sd n_rx x n_tx, with the realisations first, last or in cells. Name the variables with "
+            "--h-sr, --h-rd and --h-sd, or drop the last with --h-sd none"
+        )
+    reading = choose(found, variables)
+
+    if len(reading.names) == 2 and chosen["h_sd"] is None:
+        for name in present.keys() - set(reading.names):
+            fits = False
+            with contextlib.suppress(RefusedError):
+                fits = any(
+                    r.axes[:2] == reading.axes and r.axes[2:] and r.axes[2].lead == reading.lead
+                    for r in fitting((*reading.names, name))
+                )
+            if fits and name.lower().startswith(("h", "g", "dir")):
+                raise RefusedError(
+                    f"{name} could be the direct link; settle it with --h-sd {name} or --h-sd none"
+                )
+    return reading, [variables[name] for name in reading.names]
+
+
+def _arrange(values: Tensor, variable: Variable, axes: Axes, layout: str, wideband: bool) -> Tensor:
+    """`values` as a contiguous complex [*lead, rows, columns]."""
+    values = values.to(torch.complex64 if variable.itemsize == 8 else torch.complex128)
+    if layout == "first":
+        return values.reshape(*axes.lead, axes.rows, axes.columns).contiguous()
+    start = len(variable.cells)
+    values = values.reshape(*variable.cells, axes.rows, axes.columns, *axes.lead[start:])
+    if wideband and len(axes.lead) > start:
+        return values.movedim((start + 2, start, start + 1), (-3, -2, -1)).contiguous()
+    return values.movedim((start, start + 1), (-2, -1)).contiguous()
+
+
+def _describe(
+    name: str, channels: Channels, reading: Reading, used: list[Variable], ignored: list[str]
+) -> str:
+    shape = channels.batch_shape
+    count = " x ".join(map(str, shape)) or "1"
+    place = (
+        "" if math.prod(shape) == 1 else " in cells" if used[0].cells else f" ({reading.layout} in the file)"
+    )
+    band = f", {channels.n_subcarriers} subcarriers" if channels.wideband else ""
+    lines = [
+        f"{name}: {count} realisation{'s' * (math.prod(shape) > 1)}{place}{band}; {channels.n_tx} transmit "
+        f"antennas, {channels.n_ris} RIS elements, {channels.n_rx} receive antennas"
+    ]
+    for role, source, variable, hop in zip(ROLES, reading.names, used, channels.hops, strict=False):
+        lines.append(f"  {role} {list(hop.shape)} from {source} ({variable})")
+    if channels.h_sd is None:
+        lines.append("  no direct link")
+    if ignored:
+        lines.append(f"  not used: {', '.join(ignored[:12])}{', ...' * (len(ignored) > 12)}")
+    if len(shape) > 1 and not channels.wideband:
+        lines.append(
+            "  each realisation gets its own RIS setting; if an axis counts subcarriers, use --wideband"
+        )
+    return "\n".join(lines)

@@ -1,0 +1,107 @@
+"""Trained networks on disk."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from risbf_torch.core.alphabet import Alphabet
+from risbf_torch.core.files import PathLike, bundled, existing, load_torch
+from risbf_torch.models.dacbpg import DACBPG
+
+FORMAT = "risbf-checkpoint"
+FORMAT_VERSION = 1
+
+
+def header(model: DACBPG, config: dict[str, Any]) -> dict[str, Any]:
+    """What a checkpoint holds beside its `state_dict`."""
+    return {"format": FORMAT, "format_version": FORMAT_VERSION, "model": model._arguments, "config": config}
+
+
+def decode(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Arguments of `DACBPG` from plain types, in which each state of an alphabet is [real, imaginary]."""
+    if arguments.get("alphabet") is None:
+        return arguments
+    try:
+        return arguments | {
+            "alphabet": [complex(real, imaginary) for real, imaginary in arguments["alphabet"]]
+        }
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"alphabet must list [real, imaginary] pairs, got {arguments['alphabet']!r}"
+        ) from None
+
+
+def read_checkpoint(path: PathLike) -> dict[str, Any]:
+    """The contents of a checkpoint, checked to be ours and of a format that this release reads."""
+    path = existing(path)
+    contents = load_torch(path)
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise ValueError(f"{path}: not a risbf checkpoint; give a .ckpt file that `risbf train` wrote")
+    version = contents.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path}: checkpoint format version {version} is newer than this release reads "
+            f"({FORMAT_VERSION}); upgrade risbf-torch"
+        )
+    if version != FORMAT_VERSION or not all(
+        isinstance(contents.get(k), dict) for k in ("model", "state_dict")
+    ):
+        raise ValueError(f"{path}: damaged checkpoint, without its format version, model or weights")
+    return contents
+
+
+def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
+    """A trained network, in eval mode.
+
+    Args:
+        path: A .ckpt file that `risbf train` wrote.
+        changes: Arguments of `DACBPG` to replace the saved ones, such as `n_streams` or `backend`.
+    """
+    contents = read_checkpoint(path)
+    try:
+        saved = decode(contents["model"])
+        weights = {key.removeprefix("model."): value for key, value in contents["state_dict"].items()}
+        DACBPG(**saved).load_state_dict(weights)
+        if not all(value.isfinite().all() for value in weights.values()):
+            raise ValueError("its weights are not finite")
+    except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path}: damaged checkpoint: {' '.join(str(error).split())[:200]}") from error
+    if "bits" in changes or "alphabet" in changes:
+        saved = saved | {"bits": 1, "alphabet": None, "amplitude": 1.0}
+    model = DACBPG(**(saved | changes))
+    if model.state_dict().keys() != weights.keys():
+        raise ValueError(
+            f"{path} fixes n_layers={saved['n_layers']} and learnable={saved['learnable']}; neither can change"
+        )
+    model.load_state_dict(weights)
+    return model.eval()
+
+
+def pretrained_path(alphabet: Alphabet) -> Path:
+    """The shipped network that was trained for the nearest number of states."""
+    name = "continuous" if alphabet.continuous else f"{min(round(math.log2(len(alphabet.basis))), 3)}bit"
+    return bundled("checkpoints") / f"{name}.ckpt"
+
+
+def load_pretrained(
+    bits: int | None = 1,
+    n_streams: int = 2,
+    *,
+    alphabet: Tensor | ArrayLike | None = None,
+    amplitude: float = 1.0,
+    backend: str = "auto",
+) -> DACBPG:
+    """A shipped network of 8 layers, in eval mode. The arguments are those of `DACBPG`.
+
+    There are weights for 1, 2 and 3 bits and continuous phases. Any other alphabet takes those
+    for the nearest number of states.
+    """
+    path = pretrained_path(Alphabet.of(bits, alphabet, amplitude))
+    return load_checkpoint(
+        path, n_streams=n_streams, bits=bits, alphabet=alphabet, amplitude=amplitude, backend=backend
+    )

@@ -1,0 +1,37 @@
+"""Named scenarios."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+from risbf_torch.core import checks
+from risbf_torch.scenarios.fading import Clustered, Rician, Scenario
+
+NOISE_DBM = -85.0  # thermal noise over 800 MHz
+
+
+class Preset(NamedTuple):
+    """A scenario, and the `snr_db` that the command line uses with it by default."""
+
+    scenario: Scenario
+    snr_db: float
+
+
+PRESETS = {
+    "fig3": Preset(Clustered(), 30 - NOISE_DBM),
+    "fig4": Preset(
+        Clustered(ris_position=(18.0, 2.0), rx_position=(20.0, 0.0), direct_link=False), 30 - NOISE_DBM
+    ),
+    "rayleigh": Preset(Rician(rice_factor=0.0), -21.0),
+    "rician": Preset(Rician(), -21.0),
+}
+
+
+def preset(name: str, **changes: Any) -> Scenario:
+    """The scenario "fig3" or "fig4" (the paper's), "rayleigh" or "rician", with any attribute changed."""
+    checks.one_of("the scenario", name, PRESETS)
+    scenario = PRESETS[name].scenario
+    for key in changes:
+        checks.one_of(f"a setting of {name}", key, [field.name for field in fields(scenario)])
+    return replace(scenario, **changes)

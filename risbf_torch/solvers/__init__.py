@@ -1,0 +1,1 @@
+"""The baselines, the search, and `solve`."""

@@ -1,0 +1,110 @@
+"""The true optimum, by enumeration."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from risbf_torch.core.alphabet import Alphabet
+from risbf_torch.core.batch import Batch
+from risbf_torch.core.link import widen
+from risbf_torch.core.precoding import capacity, mode_gains, strongest_modes
+from risbf_torch.core.problem import Problem, take
+from risbf_torch.core.solution import Solution
+
+MAX_CONFIGURATIONS = 2**24
+_BLOCK = 2**18  # configurations times subcarriers bounded at once
+_GROUP_ENTRIES = 2**20  # entries of H formed at once
+
+
+def check_size(alphabet: Alphabet, n_ris: int) -> None:
+    """Refuse a problem that enumeration could not finish."""
+    if alphabet.continuous:
+        raise ValueError("method='exhaustive' enumerates the states, so it needs bits, got None")
+    if n_ris > 24 or len(alphabet.basis) ** n_ris > MAX_CONFIGURATIONS:
+        raise ValueError(
+            f"method='exhaustive' is limited to 2^24 configurations, got {len(alphabet.basis)}^{n_ris}; "
+            "use method='search'"
+        )
+
+
+def exhaustive(batch: Batch, alphabet: Alphabet) -> Solution:
+    """The best configuration of each channel, each with its water-filling precoder."""
+    check_size(alphabet, batch.channels.n_ris)
+
+    def solve(problem: Problem, chunk: slice) -> Solution:
+        table = alphabet.table(problem.link.transmit)
+        with torch.no_grad():
+            singles = (take(problem, slice(i, i + 1)) for i in range(len(problem.link.scale)))
+            states = torch.stack([_optimum(single, widen(table)) for single in singles])
+        return problem.solution(states, table[states])
+
+    return batch.map(solve)
+
+
+def _digits(index: Tensor, base: int, count: int) -> Tensor:
+    return index[..., None] // base ** torch.arange(count, device=index.device) % base
+
+
+def _optimum(problem: Problem, table: Tensor) -> Tensor:
+    """The best states [n_ris] of one channel.
+
+    Every configuration gets a cheap upper bound on its rate. Only those whose bound beats the best
+    rate so far need their singular values, so the result is that of trying them all.
+    """
+    link, n_streams, base = problem.link, problem.n_streams, len(table)
+    n_ris, device = link.n_ris, table.device
+    paths = widen(link.receive[0]).mT[..., None] * widen(link.transmit[0])[..., None, :]
+    paths = paths * problem.objective.root_gain  # [K, n_paths, n_rx, n_tx]
+    paths = torch.cat([paths[:, :n_ris], paths[:, n_ris:].sum(1, keepdim=True)], 1)
+    n_subcarriers, matrix_shape = len(paths), paths.shape[2:]
+    axis = strongest_modes(paths.flatten(1, 2), 1)[0]
+    # phi^T form conj(phi) is the power of H in all, and along one good transmit direction.
+    forms = torch.stack([x @ x.mH for x in (paths.flatten(2), (paths * axis[:, None]).sum(-1))])
+
+    # A configuration is a low and a high half. The direct link's constant 1 goes with the high half.
+    n_low = min(n_ris // 2, int(math.log(max(_BLOCK // n_subcarriers, 1), base)))
+    low = table[_digits(torch.arange(base**n_low, device=device), base, n_low)]
+    low_power = ((low @ forms[..., :n_low, :n_low]) * low.conj()).real.sum(-1)[..., None, :]
+    best, best_nats = torch.zeros(n_ris, dtype=torch.int64, device=device), -1.0
+    n_high, stride = base ** (n_ris - n_low), max(1, _BLOCK // (n_subcarriers * len(low)))
+    largest_group = max(1, _GROUP_ENTRIES // paths[:, 0].numel())
+    for first in range(0, n_high, stride):
+        index = torch.arange(first, min(first + stride, n_high), device=device)
+        high = torch.nn.functional.pad(table[_digits(index, base, n_ris - n_low)], (0, 1), value=1.0)
+        high_power = ((high @ forms[..., n_low:, n_low:]) * high.conj()).real.sum(-1)[..., None]
+        cross = _real(high @ forms[..., n_low:, :n_low]) @ _real(low).T
+        total, along = (2 * cross + high_power + low_power).flatten(2)
+        bounds = _bound(total, along, n_streams).mean(0) * (1 + 1e-9)
+
+        group, left = 16, torch.arange(len(bounds), device=device)
+        while len(left := left[bounds[left] > best_nats]):
+            chosen = left[bounds[left].topk(min(group, largest_group, len(left))).indices]
+            bounds[chosen], group = -math.inf, 4 * group
+            phi = torch.cat([low[chosen % len(low)], high[chosen // len(low)]], 1)
+            h = (phi @ paths.flatten(2)).unflatten(2, matrix_shape)
+            nats, winner = capacity(mode_gains(h, n_streams)).mean(0).max(0)
+            if nats > best_nats:
+                best, best_nats = _digits(first * len(low) + chosen[winner], base, n_ris), float(nats)
+    return best
+
+
+def _real(x: Tensor) -> Tensor:
+    return torch.view_as_real(x).flatten(-2)
+
+
+def _bound(total: Tensor, along: Tensor, n_streams: int) -> Tensor:
+    """Nats that no H can exceed whose power is `total`, of which `along` lies in one direction.
+
+    The strongest mode has at most `total` and the others share at most `total - along`. By Jensen's
+    inequality they then yield at most (S - 1) log(1 + p * rest / (S - 1)) from a power p between them.
+    """
+    total = total.clamp_min(1e-100)
+    if n_streams == 1:
+        return total.log1p()
+    others = n_streams - 1
+    rest = (total - along).clamp_min(0) + 1e-12 * total
+    shared = (others * (n_streams + 1 / total - 1 / rest) / n_streams).clamp_min(0)
+    return ((n_streams - shared) * total).log1p() + others * (shared * rest / others).log1p()
