@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -103,6 +104,13 @@ class Channels:
             f"Channels(batch_shape={self.batch_shape}, n_tx={self.n_tx}, n_ris={self.n_ris}, "
             f"n_rx={self.n_rx}{band}, direct_link={self.h_sd is not None}, dtype={self.h_sr.dtype})"
         )
+
+
+def flat_rows(channels: Channels, rows: np.ndarray) -> Channels:
+    """The realisations numbered `rows`, counting through all batch dimensions."""
+    if not channels.batch_shape:
+        channels = channels._map(lambda hop: hop[None])
+    return channels[tuple(map(torch.tensor, np.unravel_index(rows, channels.batch_shape)))]
 
 
 def _check_shapes(hops: dict[str, Tensor], wideband: bool) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 
 def mean_and_interval(values: ArrayLike) -> tuple[float, float]:
-    """The mean of independent `values`, and the half-width of its 95% Student interval (NaN for one value)."""
+    """The mean of independent `values`, and the half-width of its 95% Student interval (NaN for one)."""
     from scipy.special import stdtrit
 
     flat = np.asarray(values, float).ravel()

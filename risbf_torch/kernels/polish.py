@@ -35,7 +35,7 @@ def _refactor(link: Link, scratch: Polish, k: int) -> None:
 
 @routine
 def _score_states(link: Link, hull: Hull, beams: ndarray, scratch: Polish, n: int) -> None:
-    """Set `scratch.gains` to rise with the rate that each state of element `n` would give, from 0 for its own.
+    """Set `scratch.gains` to rise with the rate of each state of element `n`, from 0 for its own.
 
     Changing one element by delta changes H F by rank one. The determinant lemma then gives the
     new determinant as the old times 1 + 2 Re(delta * linear) + |delta|^2 * curvature, exactly.

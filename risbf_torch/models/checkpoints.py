@@ -76,7 +76,7 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
     model = DACBPG(**(saved | changes))
     if model.state_dict().keys() != weights.keys():
         raise ValueError(
-            f"{path} fixes n_layers={saved['n_layers']} and learnable={saved['learnable']}; neither can change"
+            f"{path} has n_layers={saved['n_layers']} and learnable={saved['learnable']}, which cannot change"
         )
     model.load_state_dict(weights)
     return model.eval()

@@ -68,7 +68,7 @@ class Scenario(abc.ABC):
     def draw(
         self, count: int, seed: Seed = 0, *, first: int = 0, dtype: torch.dtype = torch.complex64
     ) -> Channels:
-        """Realisations `first` to `first + count - 1` of the endless sequence that `seed` names, on the CPU."""
+        """Realisations `first` to `first + count - 1` of the sequence that `seed` names, on the CPU."""
         tx, ris, rx = self.grids()
         ends = [(ris, tx), (rx, ris), (rx, tx)][: 3 if self.direct_link else 2]
         streams = [Draws(seed, hop, first, count, dtype) for hop in range(len(ends))]
@@ -85,7 +85,7 @@ class Scenario(abc.ABC):
         """[count, K, rows, columns]."""
 
     def _ray_weights(self, draws: Draws, hop: int, delay_s: float) -> Tensor:
-        """[count, K, 1 + n_rays]: the amplitude and delay of the line of sight, then of each scattered ray."""
+        """[count, K, 1 + n_rays]: the amplitude and delay of the line of sight, then of each other ray."""
         rice, power = 0 if hop == _DIRECT else self.rice_factor, self.mean_powers()[hop]
         shares = torch.tensor([rice] + [1 / self.n_rays] * self.n_rays, dtype=torch.float64, device="cpu")
         delays = -self.delay_spread_s * (1 - draws.uniform(1, 1 + self.n_rays)).log()

@@ -19,7 +19,7 @@ from risbf_torch.core.problem import Problem
 from risbf_torch.core.solution import Solution
 from risbf_torch.models.checkpoints import load_pretrained
 from risbf_torch.models.dacbpg import DACBPG
-from risbf_torch.solvers.exhaustive import exhaustive
+from risbf_torch.solvers.exhaustive import check_size, exhaustive
 from risbf_torch.solvers.pgm import pgm
 from risbf_torch.solvers.search import DEFAULT_EFFORT, refine, search
 
@@ -58,6 +58,17 @@ _SOLVERS: dict[str, Callable[[Batch, _Options], Solution]] = {
 }
 NETWORKS = ("exact", "unfolded")
 METHODS = (*NETWORKS, *_SOLVERS)
+ON_KERNEL = (*NETWORKS, "search", "refinement")
+
+
+def check_method(method: str, alphabet: Alphabet, channels: Channels) -> None:
+    """Refuse a method that cannot solve this kind of problem."""
+    if method in ("refinement", "exhaustive") and alphabet.continuous:
+        raise ValueError(f"method={method!r} tries every state of an element, so it needs bits, got None")
+    if method == "exhaustive":
+        check_size(len(alphabet.basis), channels.n_ris)
+    if method == "pgm" and channels.n_subcarriers > 1:
+        raise ValueError("method='pgm' is narrowband; for wideband channels use exact, search or refinement")
 
 
 @eagerly
@@ -92,7 +103,9 @@ def solve(
     if method in NETWORKS:
         return network(method, checks.whole("n_streams", n_streams), states)(channels, snr_db)
     options = _Options(states, DEFAULT_EFFORT if effort is None else effort, seed)
-    return _SOLVERS[method](Batch(channels, snr_db, n_streams), options)
+    batch = Batch(channels, snr_db, n_streams)
+    check_method(method, states, channels)
+    return _SOLVERS[method](batch, options)
 
 
 @functools.lru_cache(maxsize=32)

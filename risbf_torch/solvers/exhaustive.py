@@ -19,20 +19,17 @@ _BLOCK = 2**18  # configurations times subcarriers bounded at once
 _GROUP_ENTRIES = 2**20  # entries of H formed at once
 
 
-def check_size(alphabet: Alphabet, n_ris: int) -> None:
+def check_size(n_states: int, n_ris: int) -> None:
     """Refuse a problem that enumeration could not finish."""
-    if alphabet.continuous:
-        raise ValueError("method='exhaustive' enumerates the states, so it needs bits, got None")
-    if n_ris > 24 or len(alphabet.basis) ** n_ris > MAX_CONFIGURATIONS:
+    if n_ris > 24 or n_states**n_ris > MAX_CONFIGURATIONS:
         raise ValueError(
-            f"method='exhaustive' is limited to 2^24 configurations, got {len(alphabet.basis)}^{n_ris}; "
+            f"method='exhaustive' is limited to 2^24 configurations, got {n_states}^{n_ris}; "
             "use method='search'"
         )
 
 
 def exhaustive(batch: Batch, alphabet: Alphabet) -> Solution:
     """The best configuration of each channel, each with its water-filling precoder."""
-    check_size(alphabet, batch.channels.n_ris)
 
     def solve(problem: Problem, chunk: slice) -> Solution:
         table = alphabet.table(problem.link.transmit)

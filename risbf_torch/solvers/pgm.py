@@ -25,8 +25,6 @@ _BALANCE_WITHOUT_DIRECT_LINK = 20.0  # the best of 1 to 50 on the paper's Fig. 4
 
 def pgm(batch: Batch, alphabet: Alphabet) -> Solution:
     """Climb the covariance and the continuous phases together; round; water-fill the strongest modes."""
-    if batch.n_subcarriers > 1:
-        raise ValueError("method='pgm' is narrowband; for wideband channels use exact, search or refinement")
     radius = sum(map(abs, alphabet.basis)) / len(alphabet.basis)
 
     def solve(problem: Problem, chunk: slice) -> Solution:

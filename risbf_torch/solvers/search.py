@@ -53,8 +53,6 @@ def search(batch: Batch, alphabet: Alphabet, effort: int, seed: int) -> Solution
 
 def refine(batch: Batch, alphabet: Alphabet) -> Solution:
     """Successive refinement from a static RIS. `iterations` counts its sweeps over the panel."""
-    if alphabet.continuous:
-        raise ValueError("method='refinement' tries every state of an element, so it needs bits, got None")
     return _launch(batch, alphabet, np.zeros((0, 5)), 0)
 
 

@@ -8,10 +8,6 @@ from typing import Any
 from risbf_torch.core import checks
 
 
-def _listing(*values: Any) -> Any:
-    return field(default_factory=lambda: list(values))
-
-
 @dataclass
 class DataConfig:
     """Where channels come from. The defaults are those of `conf/data/fig3.yaml`.
@@ -19,23 +15,23 @@ class DataConfig:
     A single value may stand for a list of choices or for a range.
     """
 
-    scenarios: Any = _listing("fig3")
-    n_tx: Any = _listing(None)
-    n_rx: Any = _listing(None)
-    n_ris: Any = _listing(None)
-    n_streams: Any = _listing(None)
-    n_subcarriers: Any = _listing(None)
+    scenarios: Any = "fig3"
+    n_tx: Any = None
+    n_rx: Any = None
+    n_ris: Any = None
+    n_streams: Any = None
+    n_subcarriers: Any = None
     rx_distance_m: Any = None
     ris_distance_share: Any = None
     ris_offset_m: Any = None
     snr_db: float | None = None
-    snr_offset_db: Any = _listing(0.0, 0.0)
+    snr_offset_db: Any = 0.0
     settings: dict[str, Any] = field(default_factory=dict)
     estimation_error: float = 0.0
     file: str | None = None
     wideband: bool = False
     read: dict[str, Any] = field(default_factory=dict)
-    split: list[float] = _listing(0.8, 0.1, 0.1)
+    split: list[float] = field(default_factory=lambda: [0.8, 0.1, 0.1])
     batch_size: int = 16
     val_batches: int = 24
     test_batches: int = 64

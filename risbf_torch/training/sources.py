@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from risbf_torch.core import checks
-from risbf_torch.core.channels import Channels
+from risbf_torch.core.channels import Channels, flat_rows
 from risbf_torch.io.channels import read_channels
 from risbf_torch.scenarios import Clustered, Scenario, estimate, preset
 from risbf_torch.scenarios.presets import PRESETS
@@ -120,11 +120,7 @@ class Stored(Source):
         if split == TRAIN:
             epoch, index = divmod(index, self.n_batches(TRAIN))
             rows = np.random.default_rng([self.seed, epoch]).permutation(rows)
-        rows, whole = rows[index * size : (index + 1) * size], self.channels
-        if whole.batch_shape:
-            chosen = whole[tuple(map(torch.tensor, np.unravel_index(rows, whole.batch_shape)))]
-        else:
-            chosen = Channels(*(hop[None] for hop in whole.hops), wideband=whole.wideband)  # type: ignore[misc, arg-type]
+        chosen = flat_rows(self.channels, rows[index * size : (index + 1) * size])
         return chosen, float(self.config.snr_db or 0), None
 
 
