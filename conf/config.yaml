@@ -10,8 +10,9 @@ checkpoint: null   # train: the last.ckpt to resume from; evaluate: the network 
 export: null       # train: also write the small model.ckpt to this path
 
 optimizer:
-  lr: 0.05
-  half_life: 150   # steps; independent of trainer.max_steps, so that a run can be extended
+  gradient: autograd   # or smoothed, which needs more steps and ends higher
+  lr: 0.02
+  half_life: 150       # steps; independent of trainer.max_steps, so that a run can be extended
 
 hydra:
   run:

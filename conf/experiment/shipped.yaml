@@ -4,7 +4,9 @@ data:
   n_streams: [1, 2, 2, 2, 4]
   n_subcarriers: [null, null, null, null, null, null, null, 4]
 trainer:
-  max_steps: 1500
-  val_check_interval: 250
+  max_steps: 4000
+  val_check_interval: 500
 optimizer:
-  half_life: 350
+  gradient: smoothed
+  lr: 0.04
+  half_life: 900

@@ -6,5 +6,5 @@ strategy: auto
 max_steps: 400
 val_check_interval: 50      # steps between validations, each of which writes last.ckpt
 log_every_n_steps: 10
-gradient_clip_val: 0.1
+gradient_clip_val: 0.03
 enable_progress_bar: true

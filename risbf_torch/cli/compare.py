@@ -127,6 +127,5 @@ def _print(rows: list[Row], axis: str) -> None:
     print(f"{axis:>12}  {'method':{width}}  {'bit/s/Hz ± 95%':>16}  gain over {rows[0].curve}")
     for row in rows:
         x = row.x if isinstance(row.x, str) else f"{row.x:g}"
-        print(
-            f"{x:>12}  {row.curve:{width}}  {spread(row.rate, row.rate_ci95)}  {spread(row.gain, row.gain_ci95, '+')}".rstrip()
-        )
+        rate, gain = spread(row.rate, row.rate_ci95), spread(row.gain, row.gain_ci95, "+")
+        print(f"{x:>12}  {row.curve:{width}}  {rate}  {gain}".rstrip())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import math
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -103,7 +102,7 @@ def supply(args: argparse.Namespace, n_ris: Any) -> Supply:
         counts = {
             name: math.prod(value) if isinstance(value, tuple) else value for name, value in sizes.items()
         }
-        hints = {name: getattr(args, name) for name in _FILE_FLAGS} | counts
+        hints: dict[str, Any] = {name: getattr(args, name) for name in _FILE_FLAGS} | counts
         channels = read_channels(args.file, args.wideband, report=print, **hints)
         total = math.prod(channels.batch_shape)
         return Supply(
@@ -172,7 +171,8 @@ def with_defaults(chosen: dict[str, Any], channels: Supply, checkpoint: Path | N
         model = load_checkpoint(checkpoint, **chosen)
     else:
         one = channels.part(0, 1)
-        model = partial(DACBPG, n_streams=min(2, one.n_tx, one.n_rx))(**chosen)
+        chosen = {"n_streams": min(2, one.n_tx, one.n_rx)} | chosen
+        model = DACBPG(**chosen)
     kept = {name: model._arguments[name] for name in ("n_streams", "bits", "amplitude")}
     return kept | {"alphabet": model._arguments["alphabet"] and model._alphabet.basis}
 

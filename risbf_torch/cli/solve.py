@@ -16,10 +16,11 @@ from risbf_torch.cli import options
 from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.files import check_memory
+from risbf_torch.core.problem import true_rate
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.statistics import mean_and_interval
 from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply, progress
-from risbf_torch.experiments.sweep import Solver, true_rate
+from risbf_torch.experiments.sweep import Solver
 from risbf_torch.io.results import check_target, write_solution
 from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.scenarios import Scenario
@@ -99,7 +100,7 @@ def run(args: argparse.Namespace) -> None:
         settings |= {"wideband": supply.part(0, 1).wideband} | (
             {} if alphabet.continuous else {"alphabet": alphabet.basis}
         )
-        shaped = {
+        shaped: dict[str, Any] = {
             name: value if value is None else value.reshape((*supply.shape, *value.shape[1:]))
             for name, value in vars(solution).items()
         }
@@ -113,7 +114,7 @@ def run(args: argparse.Namespace) -> None:
 def _solve_all(
     args: argparse.Namespace, supply: Supply, snr_db: float, solvers: dict[str, Solver], method: str
 ) -> tuple[dict[str, torch.Tensor], Solution, float]:
-    """Each solver's rates; the method's solution (of one channel unless it is to be written); and its time."""
+    """Each solver's rates; the method's solution (one channel's, unless to be written); and its time."""
     one = supply.part(0, 1)
     kept = supply.count if args.out else 1
     check_memory(

@@ -89,7 +89,10 @@ class Batch:
             for first in range(0, self.size, length):
                 chunk = slice(first, min(first + length, self.size))
                 hops = [self.rows(hop, 3, chunk) for hop in self.hops]
-                part = solve(Problem.of(hops, self.rows(self.snr_db, 0, chunk), self.n_streams), chunk)
+                try:
+                    part = solve(Problem.of(hops, self.rows(self.snr_db, 0, chunk), self.n_streams), chunk)
+                except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+                    raise self.not_finite() from error
                 for field in fields(Solution):
                     value = getattr(part, field.name)
                     if not first:
@@ -99,6 +102,14 @@ class Batch:
                     if (target := whole[field.name]) is not None:
                         target[chunk] = value
         return self.unflatten(whole)
+
+    def not_finite(self) -> ValueError:
+        """Why a result is NaN. Channels were checked when they were made, but may since have changed."""
+        for name, hop in zip(("h_sr", "h_rd", "h_sd"), self.channels.hops, strict=False):
+            checks.finite(name, hop)
+        return ValueError(
+            f"the rate overflowed {self.hops[0].dtype}; check snr_db, the channels' units and step_size"
+        )
 
     def unflatten(self, flat: dict[str, Any]) -> Solution:
         """A solution in the caller's batch shape, from its fields with a flat batch."""

@@ -165,3 +165,8 @@ def achievable_rate(
     )
     with without_autocast(like.device):
         return Problem.of(banded(channels), snr, precoder.shape[-1]).rate(precoder.mT, phi)
+
+
+def true_rate(solution: Solution, truth: Channels, seen: Channels, snr_db: Tensor | float) -> Tensor:
+    """Bit/s/Hz on `truth` of a solution that was found on `seen`."""
+    return solution.rate if seen is truth else achievable_rate(truth, solution.precoder, solution.phi, snr_db)

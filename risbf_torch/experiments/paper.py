@@ -104,12 +104,14 @@ FIGURES = {
     "fig3": _Figure(
         _fig3, "fig3", "n_ris", "RIS elements", "Rate against panel size: 30 dBm",
         {
-            "gain over exact mode\n(bit/s/Hz)": [f"{b}, {m}" for m in ("unfolded", "search") for b in ("1 bit", "2 bits")],
+            "gain over exact mode\n(bit/s/Hz)": [
+                "1 bit, unfolded", "2 bits, unfolded", "1 bit, search", "2 bits, search"
+            ],
         },
     ),
     "fig4": _Figure(
         _fig4, "fig4", "tx_power_dbm", "transmit power (dBm)", "Rate against power: 1 bit, no direct link",
-        {"gain over DA-CBPG\n(bit/s/Hz)": [name for m, name in _RIVALS.items() if m not in ("exact", "hadamard")]},
+        {"gain over DA-CBPG\n(bit/s/Hz)": [_RIVALS[m] for m in _RIVALS if m not in ("exact", "hadamard")]},
     ),
 }  # fmt: skip
 

@@ -16,7 +16,7 @@ import numpy as np
 from risbf_torch import __version__
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.files import atomic
-from risbf_torch.core.problem import achievable_rate
+from risbf_torch.core.problem import true_rate
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.statistics import mean_and_interval
 from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply
@@ -59,11 +59,6 @@ class Row(NamedTuple):
     gain_ci95: float
     iterations: float
     count: int  # type: ignore[assignment]
-
-
-def true_rate(solution: Solution, truth: Channels, seen: Channels, snr_db: float) -> Any:
-    """Bit/s/Hz on `truth` of a solution that was found on `seen`."""
-    return solution.rate if seen is truth else achievable_rate(truth, solution.precoder, solution.phi, snr_db)
 
 
 def measure(point: Point, advance: Callable[[int], object], longest: int = LONGEST_CHUNK) -> list[Row]:
@@ -119,7 +114,10 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]
         return "" if math.isnan(value) else f"{value:.8g}"
 
     text = io.StringIO()
-    table = [[*header, "format_version"], *([*map(cell, row), FORMAT_VERSION] for row in rows)]
+    table: list[list[Any]] = [
+        [*header, "format_version"],
+        *([*map(cell, row), FORMAT_VERSION] for row in rows),
+    ]
     csv.writer(text).writerows(table)
     with atomic(path) as file:
         file.write(text.getvalue().encode(errors="replace"))

@@ -145,7 +145,7 @@ def choose(found: list[Reading], variables: Mapping[str, Variable]) -> Reading:
         return first
 
     def flags(reading: Reading) -> dict[str, object]:
-        return dict(zip(ROLES, reading.names, strict=False)) | {"layout": reading.layout} | reading.sizes
+        return {**dict(zip(ROLES, reading.names, strict=False)), "layout": reading.layout, **reading.sizes}
 
     keys = [key for key, value in flags(first).items() if flags(others[0]).get(key) != value]
     keys = [key for key in keys if key in (*ROLES, "layout")] or keys[:1]

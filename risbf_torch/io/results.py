@@ -53,7 +53,9 @@ def write_solution(path: PathLike, solution: Solution, **settings: Any) -> None:
     for key, value in extras.items():
         if key in (*_NAMES, "format_version", "ranks", "file", "allow_pickle") or value.dtype.hasobject:
             raise ValueError(f"the setting {key} must have a name of its own and hold numbers or text")
-    contents = {"states": np.zeros(0, np.int64)} | arrays | extras | {"format_version": FORMAT_VERSION}
+    contents: dict[str, Any] = (
+        {"states": np.zeros(0, np.int64)} | arrays | extras | {"format_version": FORMAT_VERSION}
+    )
     with atomic(path) as file:
         if path.suffix.lower() == ".csv":
             _write_csv(file, arrays)

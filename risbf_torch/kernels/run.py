@@ -14,7 +14,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from risbf_torch.core import checks
 from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.batch import Batch
 from risbf_torch.core.settings import Schedule
@@ -105,9 +104,7 @@ def launch(
     _share(solve, range(0, size, length), n_threads)
     if not np.isfinite(out.rate).all():
         _kept.key = None
-        for name, hop in zip(("h_sr", "h_rd", "h_sd"), channels.hops, strict=False):
-            checks.finite(name, hop)
-        raise ValueError(f"the rate overflowed {dtype.name}; check snr_db, the channels' units and step_size")
+        raise batch.not_finite()
     fields: dict[str, Any] = out._asdict()
     if alphabet.continuous:
         fields["states"] = None

@@ -32,6 +32,7 @@ from risbf_torch.models.steps import Backtracking, FixedStep, NormalisedStep
 from risbf_torch.models.unroll import Unrolled
 
 LEARNED_LAYERS = 8
+FIRST_STEP = 2.0
 MAX_LAYERS = 100_000
 BACKENDS = ("auto", "torch", "numba")
 
@@ -49,7 +50,7 @@ class DACBPG(nn.Module):
         alphabet: 2 to 256 complex states, in place of `bits`.
         amplitude: The modulus of the states that `bits` describes.
         n_layers: The depth; in exact mode, the most iterations. By default 50, or 8 if learnable.
-        step_size: A fixed step in place of backtracking. If learnable, the initial normalised step.
+        step_size: A fixed step in place of backtracking. If learnable, the first normalised step (2).
         learnable: True, or "step" or "extrapolation" to learn only that kind of parameter.
         extrapolation: False sets the extrapolation weights to 0 (learnable ones start there).
         start: "static", "hadamard", "random" or "spectral". By default static, or spectral if learnable.
@@ -90,7 +91,7 @@ class DACBPG(nn.Module):
         self._rule = NORMALISED if learnable else BACKTRACKING if step_size is None else FIXED
         tolerance = checks.number("tolerance", tolerance, 0)
         self._tolerance = tolerance if self._rule == BACKTRACKING else 0.0
-        size = 1.0 if step_size is None else checks.positive("step_size", step_size)
+        size = FIRST_STEP if step_size is None else checks.positive("step_size", step_size)
 
         def layer(weight: float) -> Layer:
             step: nn.Module

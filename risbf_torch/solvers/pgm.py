@@ -122,5 +122,6 @@ def _climb(point: _Ascent, radius: float) -> tuple[Tensor, Tensor]:
         live = (calm < 3) & (halvings < _MAX_HALVINGS) & (iterations[rows] < MAX_ITERATIONS)
         if not live.all():
             found[rows] = point.phi
-            point, rows, step, halvings, calm = (take(x, live) for x in (point, rows, step, halvings, calm))
+            point = take(point, live)
+            rows, step, halvings, calm = (x[live] for x in (rows, step, halvings, calm))
     return found, iterations

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import fields
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,8 +64,7 @@ def _launch(batch: Batch, alphabet: Alphabet, candidates: np.ndarray, seed: int)
     if device.type != "cpu":
         on_cpu = Batch(batch.channels.to("cpu"), batch.snr_db.cpu(), batch.n_streams)
         solution = _launch(on_cpu, alphabet, candidates, seed)
-        values = (getattr(solution, field.name) for field in fields(Solution))
-        return Solution(*(value if value is None else value.to(device) for value in values))
+        return replace(solution, **{k: v.to(device) for k, v in vars(solution).items() if v is not None})
 
     # Short steps while the direction is chosen, then long ones that drive the elements to their states.
     layers = np.concatenate([paper_layers(3, 3.0, 0.5), paper_layers(4, 3.0, 5.0)])

@@ -90,8 +90,10 @@ class ModelConfig:
 class OptimizerConfig:
     lr: float
     half_life: float
+    gradient: str
 
     def __post_init__(self) -> None:
+        checks.one_of("optimizer.gradient", self.gradient, ("autograd", "smoothed"))
         checks.positive("optimizer.lr", self.lr)
         checks.positive("optimizer.half_life", self.half_life)
 

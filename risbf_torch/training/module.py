@@ -6,17 +6,18 @@ import copy
 from typing import Any, NamedTuple
 
 import lightning
+import numpy as np
 import torch
 from torch import Tensor
 
 from risbf_torch.core import checks
-from risbf_torch.core.problem import achievable_rate
-from risbf_torch.core.solution import Solution
+from risbf_torch.core.problem import true_rate
 from risbf_torch.core.statistics import mean_and_interval
 from risbf_torch.models.checkpoints import header
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.solvers.dispatch import network
 from risbf_torch.training import board
+from risbf_torch.training.losses import GRADIENTS, autograd_loss, smoothed_loss
 from risbf_torch.training.sources import Sample
 
 
@@ -38,28 +39,36 @@ class RateModule(lightning.LightningModule):
         model: The solver.
         lr: Adam's first learning rate.
         half_life: The steps after which it has halved.
+        gradient: "autograd", or "smoothed" to estimate it from forward passes with changed parameters.
         config: Plain data to keep in each checkpoint.
     """
 
     def __init__(
-        self, model: DACBPG, lr: float = 0.05, half_life: float = 150, config: dict[str, Any] | None = None
+        self,
+        model: DACBPG,
+        *,
+        lr: float = 0.02,
+        half_life: float = 150,
+        gradient: str = "autograd",
+        config: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.model = model
         self.lr, self.half_life = checks.positive("lr", lr), checks.positive("half_life", half_life)
-        self.config = config or {}
+        checks.one_of("gradient", gradient, GRADIENTS)
+        self.gradient, self.config = gradient, config or {}
         self._scores: list[_Scores] = []
 
     def training_step(self, sample: Sample) -> Tensor:
-        solution = self._solve(self.model, sample)
-        # Rounding has no gradient, so climb at the relaxed point, which the layers push to the states.
-        climbed = achievable_rate(sample.truth, solution.precoder, solution.relaxed, sample.snr_db)
-        with torch.no_grad():
-            self.log(
-                "train/rate", _true_rate(sample, solution).mean(), prog_bar=True, batch_size=len(climbed)
+        model = _for_streams(self.model, sample)
+        if self.gradient == "autograd":
+            loss, rate = autograd_loss(model, sample)
+        else:
+            loss, rate = smoothed_loss(
+                model, sample, np.random.default_rng([self.global_step, self.global_rank])
             )
-        # Relative gains, so that strong links do not drown out weak ones.
-        return -(climbed / (climbed.detach() + 1)).mean()
+        self.log("train/rate", rate, prog_bar=True, batch_size=len(sample.snr_db))
+        return loss
 
     def validation_step(self, sample: Sample) -> None:
         self._score(sample, history=True)
@@ -85,17 +94,12 @@ class RateModule(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(header(self.model, self.config))
 
-    def _solve(self, model: DACBPG, sample: Sample, history: bool = False) -> Solution:
-        if sample.n_streams not in (None, model.n_streams):
-            model = copy.copy(model)  # shares the layers
-            model.n_streams = checks.whole("n_streams", sample.n_streams)
-        return model(sample.estimate, sample.snr_db, history=history)
-
     def _score(self, sample: Sample, history: bool) -> None:
-        solution = self._solve(self.model, sample, history)
-        exact = self._solve(network("exact", self.model.n_streams, self.model._alphabet), sample)
-        by_layer = solution.rate[:, None] if solution.history is None else solution.history
-        values = (_true_rate(sample, solution), _true_rate(sample, exact), by_layer)
+        model = _for_streams(self.model, sample)
+        solution = model(sample.estimate, sample.snr_db, history=history)
+        exact = network("exact", model.n_streams, model._alphabet)(sample.estimate, sample.snr_db)
+        values = [true_rate(each, sample.truth, sample.estimate, sample.snr_db) for each in (solution, exact)]
+        values.append(solution.rate[:, None] if solution.history is None else solution.history)
         self._scores.append(_Scores(*(value.cpu().double() for value in values)))
 
     def _report(self, stage: str) -> _Scores:
@@ -112,7 +116,9 @@ class RateModule(lightning.LightningModule):
         return scores
 
 
-def _true_rate(sample: Sample, solution: Solution) -> Tensor:
-    if sample.estimate is sample.truth:
-        return solution.rate
-    return achievable_rate(sample.truth, solution.precoder, solution.phi, sample.snr_db)
+def _for_streams(model: DACBPG, sample: Sample) -> DACBPG:
+    """`model`, or one with the same layers and the sample's number of streams."""
+    if sample.n_streams not in (None, model.n_streams):
+        model = copy.copy(model)
+        model.n_streams = checks.whole("n_streams", sample.n_streams)
+    return model

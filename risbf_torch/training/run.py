@@ -80,7 +80,7 @@ class Job:
         """Train if asked to, test, and return the test metrics of each model."""
         config, trainer = self.config, self.trainer
         plain = asdict(config)
-        module = RateModule(self.model, config.optimizer.lr, config.optimizer.half_life, plain)
+        module = RateModule(self.model, **asdict(config.optimizer), config=plain)
         models = {"model": module}
         if self.training:
             models = {"trained": module, "untrained": RateModule(copy.deepcopy(self.model))}

@@ -45,7 +45,8 @@ class Source(Dataset[tuple[Any, ...]]):
         truth, snr_db, powers = self._channels(rng, seed)
         error = config.estimation_error
         seen = estimate(truth, error, seed, mean_powers=powers) if error else truth
-        offsets = torch.from_numpy(rng.uniform(*config.snr_offset_db, truth.batch_shape))
+        low, high = config.snr_offset_db
+        offsets = torch.from_numpy(rng.uniform(low, high, truth.batch_shape))
         return Sample(truth, seen, (snr_db + offsets).float(), _pick(rng, config.n_streams))
 
     def _channels(self, rng: np.random.Generator, seed: tuple[int, int, int]) -> tuple[Channels, float, Any]:

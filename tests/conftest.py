@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+from risbf_torch.cli import main
+
+if os.environ.get("PYTEST_XDIST_WORKER"):
+    # The workers already fill the cores.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+for library in Path("/usr/lib").glob("*/libLLVM.so.19*"):
+    os.environ.setdefault("DRJIT_LIBLLVM_PATH", str(library))
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+class Command:
+    """`risbf`, in this process and in an empty folder."""
+
+    def __init__(self, capsys):
+        self.capsys = capsys
+
+    def _run(self, args):
+        try:
+            code = main([str(arg) for arg in args])
+        except SystemExit as stop:
+            code = stop.code
+        return code, *self.capsys.readouterr()
+
+    def __call__(self, *args):
+        code, out, err = self._run(args)
+        assert code == 0, err
+        return out
+
+    def refuses(self, *args):
+        """The one line with which it fails."""
+        code, _, err = self._run(args)
+        assert code != 0
+        assert len(err.strip().splitlines()) == 1, err
+        return err
+
+
+@pytest.fixture
+def risbf(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Command(capsys)

@@ -1,0 +1,189 @@
+"""The module inside other people's PyTorch code."""
+
+import copy
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from helpers import BACKENDS, UNEVEN, channels, gaussian, hops, python
+from numpy.testing import assert_allclose
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.data import DataLoader
+
+import risbf_torch as rb
+from risbf_torch.kernels import run
+
+
+def leaves(*args, **kwargs):
+    return [torch.tensor(hop, requires_grad=True) for hop in hops(*args, **kwargs)]
+
+
+@pytest.mark.parametrize("wideband", [False, True])
+def test_gradcheck_of_the_rate(wideband):
+    rng = np.random.default_rng(0)
+    others = (gaussian(rng, 2, 2, 2), gaussian(rng, 3), np.array(3.0))
+    inputs = leaves((2,), 2, 3, 2) + [torch.tensor(value, requires_grad=True) for value in others]
+    assert torch.autograd.gradcheck(
+        lambda *x: rb.achievable_rate(rb.Channels(*x[:3], wideband), *x[3:]), inputs
+    )
+
+
+@pytest.mark.parametrize("states", [{"bits": 1}, {"bits": 2}, {"bits": None}, {"alphabet": UNEVEN}])
+@pytest.mark.parametrize("wideband", [False, True])
+def test_gradcheck_of_a_shallow_networks_relaxed_output(states, wideband):
+    model = rb.DACBPG(2, n_layers=2, step_size=0.1, learnable=True, **states).double()
+    names = [name for name, _ in model.named_parameters()]
+
+    def relaxed(*x):
+        given = rb.Channels(*x[:3], wideband)
+        return torch.func.functional_call(model, dict(zip(names, x[3:], strict=True)), (given, 0.0)).relaxed
+
+    assert torch.autograd.gradcheck(relaxed, [*leaves((2,), 3, 4, 2), *model.parameters()], fast_mode=True)
+
+
+@pytest.mark.parametrize("kind", ["full", "rank one", "zero"])
+@pytest.mark.parametrize("bits", [1, 2, None])
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_every_parameter_and_channel_gets_a_finite_gradient(kind, bits, dtype):
+    parts = hops((8,), n_ris=40, direct=False, dtype=dtype)
+    if kind != "full":
+        parts = [hop[..., :1] * hop[..., :1, :] * (kind != "zero") for hop in parts]
+    inputs = [torch.tensor(1e-4 * hop, requires_grad=True) for hop in parts]
+    model = rb.DACBPG(2, bits, learnable=True)
+    model(rb.Channels(*inputs), 150.0).rate.sum().backward()
+    for value in (*inputs, *model.parameters()):
+        assert value.grad.isfinite().all()
+        assert kind != "full" or value.grad.any()
+
+
+@pytest.mark.parametrize("method", ["exact", "unfolded", "static"])
+def test_gradients_reach_the_channels_through_solve(method):
+    inputs = leaves()
+    with torch.inference_mode():
+        rb.solve(channels(), 0.0, 3, method=method)
+    rate = rb.solve(rb.Channels(*inputs), 0.0, 3, method=method).rate.sum()
+    direction = torch.autograd.grad(rate, inputs)
+    moved = rb.Channels(*(hop + 1e-4 * change for hop, change in zip(inputs, direction, strict=True)))
+    assert rb.solve(moved, 0.0, 3, method=method).rate.sum() > rate
+
+
+def test_auto_takes_the_kernel_exactly_when_no_gradient_is_wanted(monkeypatch):
+    calls, iterate = [], run.iterate
+    monkeypatch.setattr(run, "iterate", lambda *args: calls.append(1) or iterate(*args))
+
+    def on_kernel(model, given):
+        calls.clear()
+        model(given, 0.0)
+        return bool(calls)
+
+    assert on_kernel(rb.DACBPG(2), channels())
+    assert on_kernel(rb.load_pretrained(), channels())
+    assert not on_kernel(rb.load_pretrained().train(), channels())
+    assert not on_kernel(rb.load_pretrained(), rb.Channels(*leaves()))
+    with torch.no_grad():
+        assert on_kernel(rb.load_pretrained().train(), rb.Channels(*leaves()))
+    with pytest.raises(ValueError, match="gives no gradients"):
+        rb.DACBPG(2, backend="numba")(rb.Channels(*leaves()), 0.0)
+
+
+class Pipeline(nn.Module):
+    def __init__(self, backend="auto"):
+        super().__init__()
+        self.gain = nn.Parameter(torch.ones(()))
+        self.solver = rb.load_pretrained(alphabet=UNEVEN, backend=backend)
+
+    def forward(self, h_sr, h_rd, h_sd):
+        return self.solver(rb.Channels(h_sr * self.gain, h_rd, h_sd), 0.0).rate * 2
+
+
+INPUTS = [torch.tensor(hop) for hop in hops(dtype=np.complex64)]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_modes_copies_and_conversions_change_nothing(backend):
+    model = Pipeline(backend).eval()
+    with torch.no_grad():
+        expected = model(*INPUTS)
+        with torch.autocast("cpu", torch.bfloat16):
+            assert torch.equal(model(*INPUTS), expected)
+        for other in (copy.deepcopy(model), pickle.loads(pickle.dumps(model)), copy.deepcopy(model).double()):
+            assert_allclose(other(*INPUTS), expected, rtol=1e-5)
+        blank = Pipeline(backend).eval()
+        blank.solver = rb.DACBPG(2, alphabet=UNEVEN, learnable=True, backend=backend)
+        blank.load_state_dict(model.state_dict())
+        assert torch.equal(blank(*INPUTS), expected)
+    with torch.inference_mode():
+        assert torch.equal(model(*INPUTS), expected)
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_under_torch_compile(training):
+    model = Pipeline().train(training)
+    with torch.set_grad_enabled(training):
+        compiled = torch.compile(model, backend="aot_eager")(*INPUTS)
+        assert_allclose(compiled.detach(), model(*INPUTS).detach(), rtol=1e-5)
+    if training:
+        compiled.sum().backward()
+        assert model.gain.grad > 0
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_from_several_threads(backend, two_threads):
+    model = rb.DACBPG(2, 2, backend=backend)
+    problems = [channels((40,), n_ris=20 + seed % 2, seed=seed) for seed in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(lambda given: model(given, 0.0).rate, problems))
+    for given, rate in zip(problems, together, strict=True):
+        assert_allclose(model(given, 0.0).rate, rate)
+
+
+def solve_seed(seed):
+    return rb.solve(channels((70,), seed=seed), 0.0, 2).rate
+
+
+@pytest.mark.parametrize("context", ["fork", "spawn"])
+def test_in_data_loader_workers(context, two_threads):
+    expected = [solve_seed(seed) for seed in range(4)]
+    loader = DataLoader(
+        range(4), None, num_workers=2, collate_fn=solve_seed, multiprocessing_context=context, timeout=120
+    )
+    assert all(torch.equal(*pair) for pair in zip(loader, expected, strict=True))
+
+
+class Devices(TorchDispatchMode):
+    """Records every operation that touches a tensor on the host."""
+
+    def __init__(self):
+        super().__init__()
+        self.on_host, self.count = [], 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        tensors = [x for x in torch.utils._pytree.tree_leaves((args, result)) if isinstance(x, torch.Tensor)]
+        self.count += 1
+        self.on_host += [function for x in tensors if not x.is_meta]
+        return result
+
+
+@pytest.mark.parametrize("states", [{"bits": 1}, {"bits": 4}, {"bits": None}])
+def test_the_network_never_waits_for_or_touches_the_host(states):
+    """A meta tensor has no values, so any synchronisation raises."""
+    model = rb.DACBPG(2, learnable=True, **states).to("meta")
+    given, devices = channels((2, 3), wideband=True).to("meta"), Devices()
+    for layer in model.layers:
+        layer.register_forward_pre_hook(lambda *_: devices.__enter__() and None)
+        layer.register_forward_hook(lambda *_: devices.__exit__(None, None, None))
+    solution = model(given, 0.0, history=True)
+    solution.rate.sum().backward()
+    assert devices.count > 100
+    assert devices.on_host == []
+    assert all(value.is_meta for value in vars(solution).values() if value is not None)
+    assert all(parameter.grad.is_meta for parameter in model.parameters())
+
+
+def test_importing_is_light():
+    loaded = python("-c", "import sys, risbf_torch; print(*sys.modules)").stdout.split()
+    assert not {"lightning", "hydra", "matplotlib", "numba", "sionna", "scipy", "h5py"} & set(loaded)
