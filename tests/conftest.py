@@ -52,3 +52,10 @@ class Command:
 def risbf(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Command(capsys)
+
+
+@pytest.fixture
+def ray_tracer():
+    pytest.importorskip("sionna")
+    if "DRJIT_LIBLLVM_PATH" not in os.environ:
+        pytest.skip("Sionna RT needs LLVM 19: install libllvm19, or set DRJIT_LIBLLVM_PATH")

@@ -8,6 +8,7 @@ import pickle
 import uuid
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -68,15 +69,16 @@ def check_memory(what: str, n_bytes: float) -> None:
 
 def load_torch(path: Path) -> Any:
     """Read a `torch.save` file of tensors and plain types. Nothing in it is ever run."""
+    check_memory(str(path), path.stat().st_size)
     try:
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
-                declared = sum(member.file_size for member in archive.infolist())
-        else:
-            declared = path.stat().st_size
-    except zipfile.BadZipFile as error:
+                check_memory(str(path), sum(member.file_size for member in archive.infolist()))
+                # torch writes checksums, unless told not to, but never reads them.
+                if any(member.CRC for member in archive.infolist()[:1]) and archive.testzip():
+                    raise zipfile.BadZipFile
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
         raise ValueError(f"{path}: damaged or truncated; save or copy it again") from error
-    check_memory(str(path), declared)
     try:
         with warnings.catch_warnings(), path.open("rb") as file:
             warnings.simplefilter("ignore")  # of pickle protocols, in files about to be refused

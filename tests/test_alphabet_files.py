@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import risbf_torch as rb
+
+STATES = [10 ** (-0.5 / 20), 0.1j, np.exp(-1j * np.radians(120.5))]
+PLAIN = "amplitude (dB),phase (deg)\n-0.5,0\n-20,90\n0,-120.5\n"
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "states.csv").write_bytes(text.encode(encoding))
+    return rb.read_alphabet(tmp_path / "states.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        PLAIN,
+        PLAIN.upper(),
+        PLAIN.replace("\n", "\r\n") + ",\r\n\r\n",
+        PLAIN.replace(",", ";").replace(".", ","),
+        PLAIN.replace(",", "\t").replace("-", "\u2212"),
+        "Amplitude and phase of panel 3, 28 GHz\n\n" + PLAIN,
+        "sep=;\n" + PLAIN.replace(",", ";"),
+        'Phase [°],Mag_dB,note\n0,"-0,5",a\n90,-20,\n"-120,5",0,"b, c"\n',
+        "State,Amplitude,Phase\n,dB,degrees\n2,0,239.5\n0,-0.5,0\n1,-20,90\n",
+        "loss_db,phase_deg\n0.5,0\n20,90\n0,-120.5\n",
+        "amplitude_linear phase_rad\n0.94406088 0\n1e-1 1.57079633\n1 -2.10312175\n",
+        "!instrument\nBEGIN\nS11 mag(dB),S11 phase(deg)\n-0.5,0\n-20,90\n0,-120.5\nEND\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_tables_as_people_save_them(tmp_path, text, encoding):
+    assert_allclose(read(tmp_path, text, encoding), STATES, atol=1e-7)
+
+
+def test_a_degree_sign_in_a_windows_code_page(tmp_path):
+    assert_allclose(read(tmp_path, PLAIN.replace("deg", "°"), "cp1252"), STATES, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PLAIN.replace(" (dB)", ""), "unit of the column 'amplitude' is unclear"),
+        (PLAIN.replace(" (deg)", ""), "unit of the column 'phase' is unclear"),
+        (PLAIN.replace("deg", "rad"), "is it in degrees"),
+        (PLAIN.replace("dB", "linear"), "is it in dB"),
+        (PLAIN.replace("90", "n/a"), "line 3.*'n/a'"),
+        (PLAIN.replace("90", ""), "line 3"),
+        (PLAIN.replace("-0.5", "-0,5"), "line 2 has more cells"),
+        (PLAIN.split("\n", 1)[1], "no header"),
+        ("amplitude (dB),phase (deg)\n0,0\n", "2 to 256 states, got 1"),
+        (PLAIN + "0,0\n" * 254, "got 257"),
+        ("", "no header"),
+    ],
+)
+def test_unclear_tables_are_refused(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, text)

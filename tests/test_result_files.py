@@ -1,0 +1,60 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import channels
+from numpy.testing import assert_allclose, assert_array_equal
+
+import risbf_torch as rb
+
+# Written by format version 1. They must open in every later release, so never write them again.
+KEPT = Path(__file__).parent / "formats" / "v1"
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize("lead", [(), (1,), (3, 1), (2, 3)])
+@pytest.mark.parametrize(("bits", "n_streams", "dtype"), [(2, 2, np.complex64), (None, 1, np.complex128)])
+def test_a_solution_comes_back_whole(tmp_path, suffix, lead, bits, n_streams, dtype):
+    solution = rb.DACBPG(n_streams, bits)(channels(lead, dtype=dtype), 0.0, history=bool(bits))
+    rb.write_solution(tmp_path / f"a{suffix}", solution, snr_db=0.0, method="exact")
+    for name, value in vars(rb.read_solution(tmp_path / f"a{suffix}")).items():
+        torch.testing.assert_close(value, getattr(solution, name), rtol=0, atol=0)
+
+
+def test_a_csv_has_a_row_of_states_or_phases_for_each_channel(tmp_path):
+    discrete, continuous = (rb.solve(channels((2, 3)), 0.0, 2, bits) for bits in (2, None))
+    rb.write_solution(tmp_path / "a.csv", discrete)
+    assert_array_equal(np.loadtxt(tmp_path / "a.csv", delimiter=","), discrete.states.flatten(0, 1))
+    rb.write_solution(tmp_path / "a.csv", continuous)
+    assert_allclose(
+        np.exp(1j * np.loadtxt(tmp_path / "a.csv", delimiter=",")), continuous.phi.flatten(0, 1), atol=1e-7
+    )
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def full_disk(file, **_):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    (tmp_path / "a.npz").write_bytes(b"old")
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        rb.write_solution(tmp_path / "a.npz", rb.solve(channels(), 0.0, 2))
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_foreign_and_newer_files(tmp_path):
+    np.savez(tmp_path / "a.npz", rate=1)
+    with pytest.raises(ValueError, match="not a risbf result"):
+        rb.read_solution(tmp_path / "a.npz")
+    np.savez(tmp_path / "a.npz", **{**np.load(KEPT / "result.npz"), "format_version": 2})
+    with pytest.raises(ValueError, match="version 2 is newer"):
+        rb.read_solution(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize("name", ["result.npz", "result.mat"])
+def test_format_1_still_opens(name):
+    solution = rb.read_solution(KEPT / name)
+    assert_array_equal(solution.states, np.loadtxt(KEPT / "result.csv", delimiter=","))
+    assert_allclose(rb.achievable_rate(channels(), solution.precoder, solution.phi, 0.0), solution.rate)
