@@ -158,6 +158,39 @@ def test_two_layouts_are_never_guessed_between(save):
     check(rb.read_channels(path, layout="last"), parts)
 
 
+def test_a_shared_hop_and_a_squeezed_antenna_are_never_guessed_between(save):
+    h_sr, h_rd = hops((5,), 5, 9, 3, direct=False)
+    path = save("v7", h_sr=h_sr[0], h_rd=np.moveaxis(h_rd, 0, -1))
+    with pytest.raises(ValueError, match=r"--n-tx \d or --n-tx \d"):
+        rb.read_channels(path)
+    check(rb.read_channels(path, n_tx=5), [h_sr[:1], h_rd])
+
+
+@pytest.mark.parametrize("form", ["npz", "v7"])
+@pytest.mark.parametrize("lead", [(), (5,), (5, 2)])
+@pytest.mark.parametrize("direct", [False, True])
+@pytest.mark.parametrize("which", [0, 1])
+def test_a_transposed_hop_is_refused(save, form, lead, direct, which):
+    parts = hops(lead, direct=direct)
+    parts[which] = parts[which].swapaxes(-1, -2)
+    with pytest.raises(ValueError, match="shapes do not fit"):
+        rb.read_channels(save(form, **named(parts)))
+
+
+def test_a_squeezed_antenna_beside_a_shared_hop_must_be_declared(save):
+    h_sr, h_rd = hops((5,), 1, 9, 3, direct=False)
+    path = save("npz", h_sr=h_sr[..., 0], h_rd=h_rd[0])
+    with pytest.raises(ValueError, match="--n-tx 1"):
+        rb.read_channels(path)
+    check(rb.read_channels(path, n_tx=1), [h_sr, h_rd[:1]])
+
+
+def test_a_panel_of_one_element(save):
+    parts = hops((5,), n_ris=1)
+    check(rb.read_channels(save("npz", **named(parts))), parts)
+    check(rb.read_channels(save("v7", **named(parts)), n_ris=1), parts)
+
+
 def test_two_roles_are_never_guessed_between(save):
     parts = hops((), 4, 9, 4, direct=False)
     path = save("v7", G=parts[0], H=parts[1])
@@ -223,7 +256,7 @@ def test_a_file_that_declares_more_than_memory_holds(tmp_path):
             archive.writestr(f"{name}.npy", header.getvalue())
     with h5py.File(tmp_path / "b.mat", "w", userblock_size=512) as file:
         for name, shape in shapes.items():
-            file.create_dataset(name, shape, float, chunks=True)
+            file.create_dataset(name, shape[::-1], float, chunks=True)
     torch.save({name: torch.ones(()).expand(shape) for name, shape in shapes.items()}, tmp_path / "c.pt")
     for name in ("a.npz", "b.mat", "c.pt"):
         with pytest.raises(ValueError, match="GB of memory"):

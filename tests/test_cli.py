@@ -92,7 +92,8 @@ def test_wideband_with_a_measured_alphabet_and_a_checkpoint(risbf, file):
 
 
 def test_scenario_flags_and_estimation_error(risbf):
-    flags = "--scenario fig4 --n-ris 2x5 --n-rx 1 --subcarriers 3 --bits continuous --count 4 --seed 7 --estimation-error 2"
+    flags = "--scenario fig4 --n-ris 2x5 --n-rx 1 --subcarriers 3 --bits continuous --count 4 --seed 7"
+    flags += " --estimation-error 2"
     risbf("solve", *flags.split(), "--set", "rx_position=[25,1]", "--out", "r.npz")
     truth = rb.scenarios.preset("fig4", n_ris=(2, 5), n_rx=1, n_subcarriers=3, rx_position=(25, 1)).draw(4, 7)
     result = rb.read_solution("r.npz")

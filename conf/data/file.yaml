@@ -1,5 +1,5 @@
+# Your own channels: also set data.file and data.snr_db.
 defaults:
   - fig3
 
-file: ???
-snr_db: ???
+scenarios: []

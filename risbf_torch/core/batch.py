@@ -91,7 +91,7 @@ class Batch:
                 hops = [self.rows(hop, 3, chunk) for hop in self.hops]
                 try:
                     part = solve(Problem.of(hops, self.rows(self.snr_db, 0, chunk), self.n_streams), chunk)
-                except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+                except torch.linalg.LinAlgError as error:
                     raise self.not_finite() from error
                 for field in fields(Solution):
                     value = getattr(part, field.name)

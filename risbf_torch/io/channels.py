@@ -82,6 +82,7 @@ def _understand(
         # MATLAB's [] stands for "no direct link".
         names = names[:2] + tuple(name for name in names[2:] if 0 not in variables[name].shape)
         found = readings(names, [variables[name] for name in names], matlab, wideband)
+        found = [r for r in found if not r.far_fetched(demands)]
         return [r for r in found if demands.items() <= ({"layout": r.layout} | r.sizes).items()]
 
     candidates = candidate_names(list(present), chosen)
@@ -100,7 +101,8 @@ def _understand(
         raise RefusedError(
             f"the shapes do not fit ({shapes}{asked}); wanted h_sr n_ris x n_tx, h_rd n_rx x n_ris and "
             "h_sd n_rx x n_tx, with the realisations first, last or in cells. Name the variables with "
-            "--h-sr, --h-rd and --h-sd, or drop the last with --h-sd none"
+            "--h-sr, --h-rd and --h-sd, drop the last with --h-sd none, or declare a squeezed axis with "
+            "--n-tx 1, --n-rx 1 or --n-ris 1"
         )
     reading = choose(found, variables)
 

@@ -45,8 +45,23 @@ class Reading:
     @property
     def strain(self) -> int:
         """0 for a plain reading; more for each kind of allowance that it needs."""
-        shared = any(axes.lead != self.lead for axes in self.axes)
-        return any(axes.adjusted for axes in self.axes) + shared + 3 * (self.sizes["n_ris"] == 1)
+        # Studies do hold the hop to the RIS fixed. The receiver is what moves, so if its hops
+        # seem shared, it is far likelier that a single antenna's axis was squeezed away.
+        to_ris, *to_receiver = (axes.lead != self.lead for axes in self.axes)
+        return self.adjusted + (2 if any(to_receiver) else to_ris)
+
+    @property
+    def adjusted(self) -> bool:
+        return any(axes.adjusted for axes in self.axes)
+
+    def far_fetched(self, declared: Mapping[str, object]) -> bool:
+        """Whether it needs allowances under which a transposed hop would fit, and no size backs them."""
+        if self.sizes["n_ris"] == 1 and "n_ris" not in declared:
+            return self.strain > 0
+        if 1 in declared.values():
+            return False
+        shared = [axes for axes in self.axes if axes.lead != self.lead]
+        return self.adjusted and any(sum(n > 1 for n in (*a.lead, a.rows, a.columns)) > 1 for a in shared)
 
 
 def candidate_names(present: list[str], chosen: Mapping[str, str | None]) -> list[tuple[str, ...]]:
@@ -122,6 +137,8 @@ def readings(
                 and all(a in (1, b) for each in axes for a, b in zip(each.lead, reading.lead, strict=True))
                 # An axis that no variable has is an invention.
                 and (1 not in reading.lead or n_lead == max(*(r - 2 for r in ranks), wideband))
+                # Made-up singletons would let any two shapes broadcast.
+                and (not reading.adjusted or any(each.lead == reading.lead for each in axes))
             ):
                 found.append(reading)
     return found

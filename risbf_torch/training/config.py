@@ -42,8 +42,10 @@ class DataConfig:
         for name in ("scenarios", "n_tx", "n_rx", "n_ris", "n_streams", "n_subcarriers"):
             value = getattr(self, name)
             setattr(self, name, list(value) if isinstance(value, list | tuple) else [value])
-            if not getattr(self, name):
+            if not getattr(self, name) and name != "scenarios":
                 raise ValueError(f"data.{name} must list at least one choice, got []")
+        if not self.scenarios and self.file is None:
+            raise ValueError("data.file must be set, since data.scenarios lists nothing to draw")
         for name in ("rx_distance_m", "ris_distance_share", "ris_offset_m", "snr_offset_db"):
             if getattr(self, name) is not None or name == "snr_offset_db":
                 setattr(self, name, _range(f"data.{name}", getattr(self, name)))

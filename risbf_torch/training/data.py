@@ -75,9 +75,11 @@ class ChannelDataModule(lightning.LightningDataModule):
         return self._first_batch + max(step - self._first_step, 0) * n_ranks
 
     def _fixed(self, split: int) -> DataLoader[Any]:
-        # Unlike a DistributedSampler, this pads nothing, so no channel counts twice.
+        # Unlike a DistributedSampler, this repeats no batch, so no channel counts twice.
         rank, n_ranks, _ = self._position()
-        return self._loader([(split, index) for index in range(rank, self._source.n_batches(split), n_ranks)])
+        keys = [(split, index) for index in range(rank, self._source.n_batches(split), n_ranks)]
+        # Lightning would let a rank without batches skip the epoch's end, where the others wait for it.
+        return self._loader(keys) if keys else DataLoader([None], None, generator=torch.Generator())  # type: ignore[arg-type]
 
     def _loader(self, keys: Iterable[tuple[int, int]]) -> DataLoader[Any]:
         workers = self._source.config.num_workers

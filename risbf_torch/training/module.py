@@ -70,10 +70,10 @@ class RateModule(lightning.LightningModule):
         self.log("train/rate", rate, prog_bar=True, batch_size=len(sample.snr_db))
         return loss
 
-    def validation_step(self, sample: Sample) -> None:
+    def validation_step(self, sample: Sample | None) -> None:
         self._score(sample, history=True)
 
-    def test_step(self, sample: Sample) -> None:
+    def test_step(self, sample: Sample | None) -> None:
         self._score(sample, history=False)
 
     def on_validation_epoch_end(self) -> None:
@@ -94,7 +94,9 @@ class RateModule(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(header(self.model, self.config))
 
-    def _score(self, sample: Sample, history: bool) -> None:
+    def _score(self, sample: Sample | None, history: bool) -> None:
+        if sample is None:  # a rank with no batch of its own
+            return
         model = _for_streams(self.model, sample)
         solution = model(sample.estimate, sample.snr_db, history=history)
         exact = network("exact", model.n_streams, model._alphabet)(sample.estimate, sample.snr_db)

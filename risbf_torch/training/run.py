@@ -133,9 +133,12 @@ class Job:
         callbacks: list[Callback] = [_SaveLast(self.folder / "last.ckpt")]
         if self.config.trainer.enable_progress_bar:
             callbacks.append(_StepBar(refresh_rate=10))
+        settings = asdict(self.config.trainer)
+        # Even the shortest run validates once, so that TensorBoard has something to show.
+        settings["val_check_interval"] = min(settings["val_check_interval"], settings["max_steps"])
         try:
             return lightning.Trainer(
-                **asdict(self.config.trainer),
+                **settings,
                 logger=TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False),
                 callbacks=callbacks,
                 plugins=[SafeCheckpointIO()],
