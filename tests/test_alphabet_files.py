@@ -25,6 +25,7 @@ def read(tmp_path, text, encoding="utf-8"):
         "sep=;\n" + PLAIN.replace(",", ";"),
         'Phase [°],Mag_dB,note\n0,"-0,5",a\n90,-20,\n"-120,5",0,"b, c"\n',
         "State,Amplitude,Phase\n,dB,degrees\n2,0,239.5\n0,-0.5,0\n1,-20,90\n",
+        PLAIN.replace("\n", "\n-,-\n", 1),
         "loss_db,phase_deg\n0.5,0\n20,90\n0,-120.5\n",
         "amplitude_linear phase_rad\n0.94406088 0\n1e-1 1.57079633\n1 -2.10312175\n",
         "!instrument\nBEGIN\nS11 mag(dB),S11 phase(deg)\n-0.5,0\n-20,90\n0,-120.5\nEND\n",

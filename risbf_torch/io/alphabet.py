@@ -102,7 +102,7 @@ def _table(text: str) -> tuple[list[str], list[Row]]:
             known = _UNITS["amplitude"].keys() | _UNITS["phase"].keys()
             if (
                 below
-                and set() < _words(" ".join(below[0][1])) <= known
+                and _words(" ".join(below[0][1])) <= known
                 and not re.search(r"\d", "".join(below[0][1]))
             ):
                 units = below.pop(0)[1] + [""] * len(header)
