@@ -17,6 +17,7 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.scaling
 
 checkpoints: $(READY)
 	for name in 1bit 2bit 3bit continuous; do \

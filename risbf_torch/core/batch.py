@@ -23,9 +23,9 @@ from risbf_torch.core.problem import (
 )
 from risbf_torch.core.solution import Solution
 
-# On a CPU a chunk should fit the last cache; an accelerator wants much more at once.
-_CHUNK_BYTES = {"cpu": 2**25}
-_DEVICE_CHUNK_BYTES = 2**29
+# On a CPU a chunk should fit the last cache, unless a loop's many small operations cost more than
+# the misses do. An accelerator wants much more at once.
+_CHUNK_BYTES, _LOOP_CHUNK_BYTES, _DEVICE_CHUNK_BYTES = 2**25, 2**27, 2**29
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -79,10 +79,12 @@ class Batch:
         index = np.unravel_index(np.arange(*chunk.indices(self.size)), self.shape)
         return whole[tuple(torch.from_numpy(axis.copy()).to(value.device) for axis in index)]
 
-    def map(self, solve: Callable[[Problem, slice], Solution], extra_bytes: int = 0) -> Solution:
+    def map(
+        self, solve: Callable[[Problem, slice], Solution], extra_bytes: int = 0, loops: bool = False
+    ) -> Solution:
         """Solve chunk by chunk in torch. `extra_bytes` is what `solve` needs for each channel."""
         device = self.snr_db.device
-        budget = _CHUNK_BYTES.get(device.type, _DEVICE_CHUNK_BYTES)
+        budget = _DEVICE_CHUNK_BYTES if device.type != "cpu" else _LOOP_CHUNK_BYTES if loops else _CHUNK_BYTES
         length = max(1, budget // (self.channel_bytes + extra_bytes))
         whole: dict[str, Tensor | None] = {}
         with without_autocast(device):

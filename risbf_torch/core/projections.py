@@ -35,16 +35,13 @@ def project_circle(x: Tensor) -> Tensor:
 
 def project_simplex(x: Tensor) -> Tensor:
     """Equation (9): project each column of [..., n_states, n] onto the probability simplex."""
-    count = x.shape[-2]
-    if count == 2:
+    if x.shape[-2] == 2:
         first = ((x[..., :1, :] - x[..., 1:, :] + 1) / 2).clamp(0, 1)
         return torch.cat([first, 1 - first], -2)
     # Long steps make x huge; measured from its largest entry, the 1 below is not lost to rounding.
     x = x - x.detach().amax(-2, keepdim=True)
     with torch.no_grad():
-        sums = _descending(x).cumsum(-2)
-        sizes = torch.arange(1, count + 1, dtype=x.dtype, device=x.device)[:, None]
-        level = ((sums - 1) / sizes).amax(-2, keepdim=True)
+        level = _level(x)
     if x.requires_grad:
         # The same level again from its support, which spares autograd the sort.
         support = x > level
@@ -52,12 +49,19 @@ def project_simplex(x: Tensor) -> Tensor:
     return (x - level).relu()
 
 
-def _descending(x: Tensor) -> Tensor:
-    """Sort along dimension -2. For a few rows, compare-and-swap on whole rows beats `sort`."""
-    if x.shape[-2] > 8:
-        return x.sort(-2, descending=True).values
+def _level(x: Tensor) -> Tensor:
+    """What (9) subtracts: the largest of (the sum of the k largest entries - 1) / k."""
+    count = x.shape[-2]
+    if count > 8:
+        sizes = torch.arange(1, count + 1, dtype=x.dtype, device=x.device)[:, None]
+        return ((x.sort(-2, descending=True).values.cumsum(-2) - 1) / sizes).amax(-2, keepdim=True)
+    # For a few rows, compare-and-swap on whole rows beats `sort`, and a running sum beats `cumsum`.
     rows = list(x.unbind(-2))
     for last in range(1, len(rows)):
         for i in range(last, 0, -1):
             rows[i - 1], rows[i] = torch.maximum(rows[i - 1], rows[i]), torch.minimum(rows[i - 1], rows[i])
-    return torch.stack(rows, -2)
+    level = excess = rows[0] - 1
+    for size, row in enumerate(rows[1:], 2):
+        excess = excess + row
+        level = torch.maximum(level, excess / size)
+    return level[..., None, :]

@@ -131,7 +131,7 @@ class SurfaceBlock:
         return inverse_root(self.gradient.square().mean((-2, -1)))
 
     def move(self, step: Tensor) -> Tensor:
-        return self.hull.project(self.point + step[..., None, None] * self.gradient)
+        return self.hull.project(torch.addcmul(self.point, step[..., None, None], self.gradient))
 
     def line(self) -> SurfaceBlock:
         # Trials never use the first hop, so rows of the line can be taken without copying it.

@@ -172,7 +172,7 @@ class DACBPG(nn.Module):
             )
             return unrolled(problem, first, history)
 
-        return batch.map(solve, extra_bytes=32 * len(self._alphabet.basis) * channels.n_ris)
+        return batch.map(solve, extra_bytes=32 * len(self._alphabet.basis) * channels.n_ris, loops=True)
 
     def schedule(self) -> Tensor:
         """[n_layers, 4]: each layer's precoder and RIS step, then their extrapolation weights.

@@ -32,7 +32,7 @@ def pgm(batch: Batch, alphabet: Alphabet) -> Solution:
             relaxed, iterations = _continuous_phases(problem, radius)
         return problem.solution(*alphabet.nearest(relaxed), relaxed=relaxed, iterations=iterations)
 
-    return batch.map(solve, extra_bytes=64 * batch.channels.n_tx**2)
+    return batch.map(solve, extra_bytes=64 * batch.channels.n_tx**2, loops=True)
 
 
 @dataclass(frozen=True, eq=False)
