@@ -184,6 +184,12 @@ def test_the_network_never_waits_for_or_touches_the_host(states):
     assert all(parameter.grad.is_meta for parameter in model.parameters())
 
 
+def test_the_cached_kernel_loads_without_scipys_linear_algebra():
+    rb.solve(rb.scenarios.preset("rician").draw(1), 0.0, 2)
+    solve = "import sys, risbf_torch as rb; rb.solve(rb.scenarios.preset('rician').draw(1), 0.0, 2)"
+    assert python("-c", f"{solve}; print('scipy.linalg' in sys.modules)").stdout.strip() == "False"
+
+
 def test_importing_is_light():
     loaded = python("-c", "import sys, risbf_torch; print(*sys.modules)").stdout.split()
     assert not {"lightning", "hydra", "matplotlib", "numba", "sionna", "scipy", "h5py"} & set(loaded)

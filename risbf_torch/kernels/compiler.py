@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import os
 import sys
@@ -95,6 +96,7 @@ class Kernel:
         self._dispatcher = numba.njit(**_OPTIONS)(function)
         self._ready: dict[str, Callable[..., Any]] = {}
         _enable_cache(self._dispatcher)
+        _load_directly(self._dispatcher._cache)
 
     def __call__(self, precision: str, *args: Any) -> None:
         """Run it. The types of `args` must depend on `precision` alone."""
@@ -130,6 +132,17 @@ def _source_digest() -> str:
     here = Path(__file__).parent
     sources = [*sorted(here.glob("*.py")), *sorted((here.parent / "core").glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def _load_directly(cache: Any) -> None:
+    """Before it reads a cache, Numba imports its whole library, and SciPy's. The kernels call neither."""
+
+    def load(signature: Any, context: Any) -> Any:
+        with contextlib.suppress(OSError):
+            return cache._load_overload(signature, context)
+
+    if hasattr(cache, "_load_overload"):
+        cache.load_overload = load
 
 
 def _enable_cache(dispatcher: Any) -> None:

@@ -23,6 +23,9 @@ from risbf_torch.kernels.simd import (
 )
 from risbf_torch.kernels.workspace import Link
 
+# Numba's own finfo would make every process that loads the kernel import SciPy.
+_SINGLE_TINY, _DOUBLE_TINY = (float(np.finfo(real).tiny) for real in (np.float32, np.float64))
+
 
 @routine
 def _peak(hop: ndarray) -> float:
@@ -48,7 +51,7 @@ def load_channel(link: Link, h_sr: ndarray, h_rd: ndarray, h_sd: ndarray, snr_db
     first, second, direct = _peak(h_sr), _peak(h_rd), _peak(h_sd)
     if math.isnan(first + second + direct):
         return False
-    tiny = np.finfo(link.phi.real.dtype).tiny
+    tiny = _SINGLE_TINY if link.phi.itemsize == 8 else _DOUBLE_TINY
     scale = max(first * second, direct)
     if scale == 0:
         scale = 1.0
