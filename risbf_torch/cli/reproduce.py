@@ -9,7 +9,7 @@ from pathlib import Path
 from risbf_torch.core import checks
 from risbf_torch.io.results import check_folder
 
-_FULL, _QUICK = 1000, 16
+_FULL, _QUICK = 1000, 100
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

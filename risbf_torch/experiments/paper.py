@@ -24,6 +24,11 @@ POWER_DBM = 30
 ESTIMATION_ERROR = 0.25
 _FIG2_ITERATIONS = 30
 _RESOLUTIONS = {1: "1 bit", 2: "2 bits", None: "unquantised"}
+_VARIANTS = {
+    f"{'accelerated' if accelerated else 'not accelerated'}, {start} start": (accelerated, start.lower())
+    for accelerated in (True, False)
+    for start in ("static", "Hadamard", "random")
+}
 _RIVALS = {
     "exact": "DA-CBPG",
     "pgm": "quantised PGM",
@@ -45,19 +50,17 @@ def _method(
 
 def _fig2(count: int, seed: int) -> Iterator[Point]:
     curves = []
-    for accelerated in (True, False):
-        for start in ("static", "hadamard", "random"):
-            model = DACBPG(
-                N_STREAMS,
-                2,
-                n_layers=_FIG2_ITERATIONS,
-                tolerance=0,
-                extrapolation=accelerated,
-                start=start,
-                seed=seed,
-            )
-            label = f"{'accelerated' if accelerated else 'not accelerated'}, {start.replace('h', 'H')} start"
-            curves.append(Curve(label, partial(model, history=True), "search"))
+    for label, (accelerated, start) in _VARIANTS.items():
+        model = DACBPG(
+            N_STREAMS,
+            2,
+            n_layers=_FIG2_ITERATIONS,
+            tolerance=0,
+            extrapolation=accelerated,
+            start=start,
+            seed=seed,
+        )
+        curves.append(Curve(label, partial(model, history=True), "search"))
     curves.append(Curve("unfolded", partial(load_pretrained(2, N_STREAMS), history=True), "search"))
     curves.append(_method("search", "search", 2, seed))
     for n_ris in (64, 256):
@@ -97,10 +100,14 @@ class _Figure:
     x_label: str
     title: str
     gains: dict[str, list[str]]
+    log_gains: bool = False
 
 
 FIGURES = {
-    "fig2": _Figure(_fig2, "fig3", "iteration", "iteration", "Convergence: 2 bits, 30 dBm", {}),
+    "fig2": _Figure(
+        _fig2, "fig3", "iteration", "iteration", "Convergence: 2 bits, 30 dBm",
+        {"rate minus the search's\n(bit/s/Hz)": [*_VARIANTS, "unfolded"]}, log_gains=True,
+    ),
     "fig3": _Figure(
         _fig3, "fig3", "n_ris", "RIS elements", "Rate against panel size: 30 dBm",
         {
@@ -136,7 +143,7 @@ def reproduce(name: str, folder: Path, count: int, seed: int) -> list[Row]:
         write_table(folder / "fig4_operations.csv", operations.HEADER, operations.table(rows, POWER_DBM))
     title = f"{figure.title}, 64 x 16 antennas, 2 streams, {count} realisations"
     plots.save(
-        plots.curves(rows, figure.x_label, title, figure.gains),
+        plots.curves(rows, figure.x_label, title, figure.gains, figure.log_gains),
         folder / f"{name}.png",
         folder / f"{name}.pdf",
     )

@@ -31,14 +31,16 @@ def style(index: int) -> dict[str, Any]:
     }
 
 
-def curves(rows: Sequence[Row], x_label: str, title: str, gains: Mapping[str, Sequence[str]]) -> Figure:
+def curves(
+    rows: Sequence[Row], x_label: str, title: str, gains: Mapping[str, Sequence[str]], log_gains: bool = False
+) -> Figure:
     """A column for each panel: the rates, and below them the paired gains of the curves that `gains` lists.
 
     The keys of `gains` label the rows of axes. Bars and bands are 95% confidence intervals.
     """
     panels, labels = (list(dict.fromkeys(row[i] for row in rows)) for i in (0, 1))
     layers = {RATE: labels, **gains}
-    heights = [3.6] + [2.2] * len(gains)
+    heights = [3.6] + [3.2 if log_gains else 2.2] * len(gains)
     figure = Figure(figsize=(max(5.2 * len(panels), 7.5), sum(heights) + 1.4), layout="constrained")
     grid = figure.subplots(len(layers), len(panels), sharex=True, squeeze=False, height_ratios=heights)
     handles = {}
@@ -57,9 +59,15 @@ def curves(rows: Sequence[Row], x_label: str, title: str, gains: Mapping[str, Se
                 axes.set_title(panel, parse_math=False)
             else:
                 axes.axhline(0, color="black", linewidth=0.6)
+                if log_gains:
+                    axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
+                    axes.yaxis.set_major_formatter("{x:g}")
+                    axes.set_ylim(top=max(axes.dataLim.ymax, 0) + 0.002)
         line[0].set_ylabel(y_label, parse_math=False)
     for axes in grid[-1]:
         axes.set_xlabel(x_label)
+        if all(isinstance(row.x, int) for row in rows):
+            axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     legend = figure.legend(
         [handles[label] for label in labels],
         map(str, labels),
