@@ -1,0 +1,80 @@
+"""Every snippet of the README and the docs, page by page, in an empty folder."""
+
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+import scipy.io
+from helpers import ROOT, python
+
+import risbf_torch as rb
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHORT_RUN = [
+    "trainer.max_steps=2",
+    "data.val_batches=1",
+    "data.test_batches=1",
+    "trainer.enable_progress_bar=false",
+]
+# Installing is the subject of test_install.py, and TensorBoard is a server.
+NOT_RUN = ("pip", "source", "tensorboard")
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def run_command(words, risbf):
+    """Long jobs are cut short. Those that need a GPU, or that measure time, are only parsed."""
+    match words:
+        case ["srun", *rest]:
+            run_command(rest, risbf)
+        case ["python", "train.py", *rest]:
+            python(ROOT / "train.py", *rest, *SHORT_RUN, cwd=Path.cwd())
+        case ["python", "-m", module, *rest]:
+            python("-m", module, *rest, "--help")
+        case ["make", target]:
+            subprocess.run(["make", "--dry-run", target], cwd=ROOT, check=True, capture_output=True)
+        case ["risbf", "train" | "evaluate" as command, *rest] if "trainer=gpu" in rest:
+            risbf(command, *rest, "--cfg")
+        case ["risbf", "train", *rest] if "trainer=ddp" in rest:
+            python("-m", "risbf_torch", "train", *rest, *SHORT_RUN, cwd=Path.cwd())
+        case ["risbf", "train" | "evaluate" as command, *rest]:
+            # The default folder is named by the second, which two short runs can share.
+            risbf(command, f"hydra.run.dir=run{len(list(Path().iterdir()))}", *rest, *SHORT_RUN)
+        case ["risbf", "reproduce", *rest]:
+            risbf("reproduce", *(word for word in rest if word != "--quick"), "--count", 2)
+        case ["risbf", *rest]:
+            risbf(*rest)
+        case _:
+            assert not words or words[0] in NOT_RUN, f"no way to run {words}"
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_snippets_run(page, risbf):
+    if "from sionna" in page.read_text(encoding="utf-8"):
+        pytest.importorskip("sionna")
+    drawn = rb.scenarios.preset("fig3", n_tx=8, n_rx=4, n_ris=16).draw(20)
+    scipy.io.savemat(
+        "channels.mat", {name: getattr(drawn, name).numpy() for name in ("h_sr", "h_rd", "h_sd")}
+    )
+    Path("measured.csv").write_text(dict(blocks(ROOT / "docs" / "files.md"))["csv"])
+    names = {}
+    for language, text in blocks(page):
+        assert language in ("python", "bash", "csv")
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        for line in text.replace("\\\n", "").splitlines() if language == "bash" else []:
+            run_command(shlex.split(line, comments=True), risbf)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
