@@ -108,7 +108,8 @@ def panel_and_convergence(
         figure.colorbar(image, label="phase (degrees)")
     else:
         shades = colormaps["viridis"].resampled(n_states)
-        image = left.imshow(solution.states[0].reshape(shape), cmap=shades, vmin=-0.5, vmax=n_states - 0.5)
+        states = solution.states[0].numpy().reshape(shape)
+        image = left.imshow(states, cmap=shades, vmin=-0.5, vmax=n_states - 0.5)
         figure.colorbar(image, label="state", ticks=range(0, n_states, math.ceil(n_states / 8)))
     left.set(
         title="The panel, for the first channel",
