@@ -129,3 +129,14 @@ def test_exact_mode_has_no_parameters_and_each_kind_can_be_learned_alone():
     counts = [sum(p.numel() for p in rb.DACBPG(2, n_layers=8, learnable=kind).parameters()) for kind in kinds]
     assert counts == [0, 16, 16, 32]
     assert_allclose(rb.DACBPG(2, n_layers=3, step_size=0.3).schedule()[:, 2], [0, 1 / 4, 2 / 5])
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+@pytest.mark.parametrize("sine", [0.5, 1.0])
+def test_exact_mode_leaves_a_start_that_is_a_null(sine, dtype, backend):
+    # Lines of sight on the DFT grid: the static panel cancels itself, and 2 bits can align every path.
+    steering = np.exp(1j * np.pi * sine * np.arange(64)).round(12)
+    given = rb.Channels(np.ones((64, 4), dtype), np.outer(np.ones(2), steering).astype(dtype))
+    rate = rb.DACBPG(1, 2, backend=backend)(given, -20.0).rate
+    assert float(rate) == pytest.approx(np.log2(1 + 0.01 * 4 * 2 * 64**2), abs=1e-4)

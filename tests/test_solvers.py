@@ -112,3 +112,20 @@ def test_the_lossy_model():
     beta = 0.8 * ((np.sin(theta - 0.43 * np.pi) + 1) / 2) ** 1.6 + 0.2
     assert_allclose(rb.lossy_alphabet(2), beta * np.exp(1j * theta))
     assert_allclose(rb.lossy_alphabet(1, beta_min=1), [1, -1], atol=1e-12)
+
+
+@pytest.mark.parametrize("strength", [1e-2, 1e-4])
+def test_pgm_with_a_faint_direct_link_does_as_well_as_with_none(strength):
+    drawn = rb.scenarios.preset("rayleigh", n_ris=25).draw(6)
+    faint, none = (
+        rb.solve(rb.Channels(drawn.h_sr, drawn.h_rd, h_sd), 0.0, 4, None, "pgm").rate.mean()
+        for h_sd in (strength * drawn.h_sd, None)
+    )
+    assert faint >= 0.99 * none
+
+
+def test_pgm_relaxes_an_on_off_panel_to_a_circle_through_its_states():
+    given = channels((8,), n_ris=16)
+    ours, static = (rb.solve(given, 0.0, 2, method=m, alphabet=[0, 1]) for m in ("pgm", "static"))
+    assert_allclose((ours.relaxed - 0.5).abs(), 0.5)
+    assert ours.rate.mean() > static.rate.mean()

@@ -17,6 +17,8 @@ CALM_ITERATIONS = 2
 TOLERANCE = 1e-4
 EXACT_LAYERS = 50
 POWER_ITERATIONS = 2
+# A rescaled signal with less energy than this for each element is rounding noise: the start is a null.
+NULL_SIGNAL = 1e-9
 
 FIXED, BACKTRACKING, NORMALISED = 0, 1, 2
 

@@ -15,6 +15,7 @@ from risbf_torch.core.settings import (
     LONGEST_MOVE,
     MAX_HALVINGS,
     NORMALISED,
+    NULL_SIGNAL,
     SINGLE_SLACK,
     Schedule,
 )
@@ -166,6 +167,27 @@ def read_out(link: Link, modes: Modes, hull: Hull, at: Iterate, water_fill: bool
 
 
 @routine
+def start_spectrally(link: Link, modes: Modes, hull: Hull, at: Iterate) -> None:
+    spectral_phases(link, modes, at)
+    pull_back(link, hull, at.phases, hull.tilt, hull.centre, at.weights)
+    set_phi(link, hull, at.weights)
+
+
+@routine
+def first_precoder(link: Link, modes: Modes, hull: Hull, at: Iterate, leave_nulls: bool) -> None:
+    """The strongest modes at `link.phi`; see `first_iterate` for `leave_nulls`."""
+    strongest_modes(link, modes, at.beams, False)
+    if leave_nulls:
+        signal, energy = at.signals[0], 0.0
+        for k in range(at.beams.shape[0]):
+            receive(link, k, at.beams[k], signal)
+            energy += inner_product(signal, signal, link.n_rx)
+        if energy < NULL_SIGNAL * link.n_ris:
+            start_spectrally(link, modes, hull, at)
+            strongest_modes(link, modes, at.beams, False)
+
+
+@routine
 def iterate(link: Link, modes: Modes, hull: Hull, at: Iterate, schedule: Schedule, history: ndarray) -> int:
     """Run the layers from `at.weights`, `link.phi` and `at.beams`; return how many ran."""
     rule, layers, root_gain = schedule.rule, schedule.layers, link.root_gain[0]
@@ -226,10 +248,9 @@ def dacbpg(
             continue
         if len(phi):
             set_vertex(link, hull, phi[i], at.weights)
+            set_phi(link, hull, at.weights)
         else:
-            spectral_phases(link, modes, at)
-            pull_back(link, hull, at.phases, hull.tilt, hull.centre, at.weights)
-        set_phi(link, hull, at.weights)
+            start_spectrally(link, modes, hull, at)
         if len(precoder):
             for k in range(at.beams.shape[0]):
                 for s in range(at.beams.shape[1]):
@@ -237,7 +258,7 @@ def dacbpg(
                         at.beams[k, s, t] = precoder[i, k, s, t]
                 radiate(link, k, at.beams[k])
         else:
-            strongest_modes(link, modes, at.beams, False)
+            first_precoder(link, modes, hull, at, schedule.rule == BACKTRACKING)
         out.iterations[i] = iterate(link, modes, hull, at, schedule, out.history[i])
         for n in range(link.n_ris):
             out.relaxed[i, n] = link.phi[0, n]

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from risbf_torch.core.settings import Schedule
+from risbf_torch.core.settings import BACKTRACKING, Schedule
 from risbf_torch.kernels.compiler import Kernel, routine
 from risbf_torch.kernels.hull import Hull, pull_back, round_phi, set_phi, set_vertex
 from risbf_torch.kernels.link import load_channel, mean_value
-from risbf_torch.kernels.loop import Inputs, Outputs, iterate, read_out, write
-from risbf_torch.kernels.modes import strongest_modes, unit
+from risbf_torch.kernels.loop import Inputs, Outputs, first_precoder, iterate, read_out, write
+from risbf_torch.kernels.modes import unit
 from risbf_torch.kernels.polish import Polish, polish
 from risbf_torch.kernels.starts import spectral_phases
 from risbf_torch.kernels.workspace import Iterate, Link, Modes, Workspace, aligned
@@ -76,7 +76,7 @@ def _copy(out: ndarray, source: ndarray, count: int) -> None:
 def _descend(link: Link, modes: Modes, hull: Hull, at: Iterate, schedule: Schedule, pool: Pool) -> int:
     """Run DA-CBPG from `at.weights` and the strongest modes there."""
     set_phi(link, hull, at.weights)
-    strongest_modes(link, modes, at.beams, False)
+    first_precoder(link, modes, hull, at, schedule.rule == BACKTRACKING)
     return iterate(link, modes, hull, at, schedule, pool.no_history)
 
 

@@ -169,6 +169,7 @@ class DACBPG(nn.Module):
                 self._alphabet,
                 None if phi is None else batch.rows(phi, 1, chunk),
                 None if precoder is None else batch.rows(precoder, 3, chunk),
+                leave_nulls=self._rule == BACKTRACKING,
             )
             return unrolled(problem, first, history)
 

@@ -14,7 +14,7 @@ from risbf_torch.core.link import Link
 from risbf_torch.core.precoding import probe, strongest_modes
 from risbf_torch.core.problem import Problem, check_phi
 from risbf_torch.core.projections import normalise, project_circle
-from risbf_torch.core.settings import POWER_ITERATIONS
+from risbf_torch.core.settings import NULL_SIGNAL, POWER_ITERATIONS
 from risbf_torch.core.solution import Solution
 from risbf_torch.models.layer import Iterate
 
@@ -59,17 +59,26 @@ def _dominant(matrix: Tensor, conjugate: bool = False) -> Tensor:
 
 
 def first_iterate(
-    problem: Problem, alphabet: Alphabet, phi: Tensor | None, precoder: Tensor | None
+    problem: Problem, alphabet: Alphabet, phi: Tensor | None, precoder: Tensor | None, leave_nulls: bool
 ) -> Iterate:
     """Start at `phi` [batch, n_ris], or else spectrally; with `precoder`, or else the strongest modes.
+
+    In a null of the channel every gradient is zero. With `leave_nulls`, such a start becomes spectral.
 
     The iterate "before" the start is the origin. The paper gives it no weight, but a learned
     first layer can use it to rescale the start.
     """
     link = problem.link
     weights = alphabet.lean(spectral_phases(link)) if phi is None else alphabet.vertex(phi)
-    if precoder is None:
+
+    def modes(weights: Tensor) -> tuple[Tensor, Tensor]:
         relaxed = (weights * alphabet.table(weights)[:, None]).sum(-2)
-        precoder, _ = strongest_modes(link.matrix(relaxed), problem.n_streams)
+        return strongest_modes(link.matrix(relaxed), problem.n_streams)
+
+    if precoder is None:
+        precoder, gains = modes(weights)
+        if leave_nulls and (null := gains.sum((1, 2)) < NULL_SIGNAL * link.n_ris).any():
+            weights = torch.where(null[:, None, None], alphabet.lean(spectral_phases(link)), weights)
+            precoder, _ = modes(weights)
     beams = link.beams(precoder)
     return Iterate(beams, torch.zeros_like(beams), weights, torch.full_like(weights, alphabet.centre))
