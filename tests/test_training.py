@@ -79,6 +79,16 @@ def test_a_resumed_run_ends_as_one_never_stopped(risbf, extra):
     assert torch.equal(weights("whole/last.ckpt"), weights("parts/last.ckpt"))
 
 
+def test_a_run_keeps_its_data_and_its_record(risbf):
+    risbf("train", *SMALL, "trainer.max_steps=2", "hydra.run.dir=run")
+    before, again = results("run"), ["checkpoint=run/last.ckpt", "hydra.run.dir=run"]
+    assert "data.scenarios=['rayleigh']" in risbf.refuses("train", "model.n_layers=3", *again)
+    assert "seed=0 (not 1)" in risbf.refuses("train", *SMALL, "seed=1", *again)
+    assert "holds a training run" in risbf.refuses("evaluate", *SMALL, *again)
+    assert "add data=file" in risbf.refuses("train", "data.file=a.npz", "data.snr_db=0")
+    assert results("run") == before
+
+
 DIES_WHILE_SAVING = """
 import os, signal, sys, torch
 from risbf_torch.cli import main

@@ -26,6 +26,14 @@ from risbf_torch.training.data import ChannelDataModule
 from risbf_torch.training.module import RateModule
 
 RESULTS_VERSION = 1
+# These do not steer training, and a file may have moved.
+_FREE_ON_RESUMING = (
+    "model.backend",
+    "data.num_workers",
+    "data.val_batches",
+    "data.test_batches",
+    "data.file",
+)
 Results = dict[str, dict[str, float]]
 
 
@@ -64,8 +72,12 @@ class Job:
         if isinstance(arguments["alphabet"], str):
             arguments["alphabet"] = torch.view_as_real(read_alphabet(arguments["alphabet"])).tolist()
         self.model = DACBPG(**decode(arguments))
+        if config.data.file is not None and config.data.scenarios and any(config.data.snr_offset_db):
+            raise ValueError("data.file would inherit the power range of drawn channels; add data=file")
         if training:
             self._check_training()
+        elif (folder / "last.ckpt").exists():
+            raise ValueError(f"{folder} holds a training run and its results; choose another hydra.run.dir")
         elif config.checkpoint is not None or config.model.learnable:
             path = config.checkpoint or pretrained_path(self.model._alphabet)
             own = self.model._arguments
@@ -122,12 +134,14 @@ class Job:
         saved = read_checkpoint(config.checkpoint)
         if "optimizer_states" not in saved:
             raise ValueError(f"{config.checkpoint} holds only weights; resuming needs a run's last.ckpt")
-        now = self.model._arguments | {f"optimizer.{k}": v for k, v in asdict(config.optimizer).items()}
-        then = saved["model"] | {f"optimizer.{k}": v for k, v in saved["config"].get("optimizer", {}).items()}
-        for key, value in then.items():
-            if key != "backend" and now.get(key) != value:
-                name = key if "." in key else f"model.{key}"
-                raise ValueError(f"{config.checkpoint} was trained with {name}={value}, got {now.get(key)}")
+        now, then = _course(self.model._arguments, asdict(config)), _course(saved["model"], saved["config"])
+        if changed := [
+            f"{key}={value} (not {now.get(key)})" for key, value in then.items() if now.get(key) != value
+        ]:
+            raise ValueError(
+                f"{config.checkpoint} was trained with {', '.join(changed)}; "
+                "to resume, repeat the overrides in its .hydra/overrides.yaml"
+            )
 
     def _trainer(self) -> lightning.Trainer:
         callbacks: list[Callback] = [_SaveLast(self.folder / "last.ckpt")]
@@ -156,6 +170,14 @@ class Job:
         weights = {name: value.cpu() for name, value in self.model.state_dict().items()}
         for path in filter(None, (self.folder / "model.ckpt", self.config.export)):
             SafeCheckpointIO().save_checkpoint(header(self.model, config) | {"state_dict": weights}, path)
+
+
+def _course(model: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
+    """The settings that a resumed run must keep, by their config keys."""
+    groups = {"model": model, "optimizer": config.get("optimizer", {}), "data": config.get("data", {})}
+    keys = {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
+    keys |= {key: config[key] for key in config.keys() & {"seed"}}
+    return {key: value for key, value in keys.items() if key not in _FREE_ON_RESUMING}
 
 
 class _StepBar(TQDMProgressBar):
