@@ -26,6 +26,8 @@ def read(tmp_path, text, encoding="utf-8"):
         'Phase [°],Mag_dB,note\n0,"-0,5",a\n90,-20,\n"-120,5",0,"b, c"\n',
         "State,Amplitude,Phase\n,dB,degrees\n2,0,239.5\n0,-0.5,0\n1,-20,90\n",
         PLAIN.replace("\n", "\n-,-\n", 1),
+        "states,mag (dB),phase (deg)\n2.0,0,-120.5\n0.000e+00,-0.5,0\n1.0,-20,90\n",
+        "index,state,GHz,mag (dB),phase (deg)\n0,2,28,0,-120.5\n1,0,28,-0.5,0\n2,1,28,-20,90\n",
         "loss_db,phase_deg\n0.5,0\n20,90\n0,-120.5\n",
         "amplitude_linear phase_rad\n0.94406088 0\n1e-1 1.57079633\n1 -2.10312175\n",
         "!instrument\nBEGIN\nS11 mag(dB),S11 phase(deg)\n-0.5,0\n-20,90\n0,-120.5\nEND\n",
@@ -54,6 +56,11 @@ def test_a_degree_sign_in_a_windows_code_page(tmp_path):
         ("amplitude (dB),phase (deg)\n0,0\n", "2 to 256 states, got 1"),
         (PLAIN + "0,0\n" * 254, "got 257"),
         ("", "no header"),
+        ("freq (GHz),S11 (dB),S11 (deg)\n27,0,0\n27,0,170\n28,0,5\n28,0,180\n", "several frequencies"),
+        ("amplitude (linear %),phase (deg)\n90,0\n80,180\n", "unclear"),
+        ("|G|^2 (linear),phase (deg)\n0.9,0\n0.8,180\n", "unclear"),
+        ("|G|\u00b2 (linear),phase (deg)\n0.9,0\n0.8,180\n", "unclear"),
+        ("efficiency (linear),phase (deg)\n0.9,0\n0.8,180\n", "unclear"),
     ],
 )
 def test_unclear_tables_are_refused(tmp_path, text, message):

@@ -109,3 +109,12 @@ def test_more_streams_than_antennas(method):
 def test_methods_refuse_what_they_cannot_do(given, arguments, message):
     with pytest.raises(ValueError, match=message):
         rb.solve(given, 0.0, 2, **arguments)
+
+
+def test_states_are_not_taken_for_coefficients():
+    given = channels()
+    solution = rb.solve(given, 0.0, 2)
+    with pytest.raises(ValueError, match="look like states"):
+        rb.achievable_rate(given, solution.precoder, solution.states, 0.0)
+    signs = 1 - 2 * solution.states
+    assert rb.achievable_rate(given, solution.precoder, signs, 0.0).allclose(solution.rate)

@@ -185,6 +185,15 @@ def test_a_squeezed_antenna_beside_a_shared_hop_must_be_declared(save):
     check(rb.read_channels(path, n_tx=1), [h_sr, h_rd[:1]])
 
 
+@pytest.mark.parametrize("d", [50.0, np.linspace(10, 100, 5)])
+def test_distances_are_not_taken_for_a_single_antenna_direct_link(save, d):
+    parts = hops((5,), 1, 9, 1, direct=False)
+    path = save("npz", **named(parts), d=d)
+    with pytest.raises(ValueError, match="--h-sd d or --h-sd none"):
+        rb.read_channels(path)
+    check(rb.read_channels(path, h_sd="none"), parts)
+
+
 def test_a_panel_of_one_element(save):
     parts = hops((5,), n_ris=1)
     check(rb.read_channels(save("npz", **named(parts))), parts)

@@ -216,3 +216,28 @@ def test_the_formulas_give_the_papers_counts_at_plausible_iterations():
     assert operations.multiplications("DA-CBPG", 256, 23) == pytest.approx(6e6, rel=0.02)
     assert operations.multiplications("quantised PGM", 256, 40) == pytest.approx(24e6, rel=0.02)
     assert operations.multiplications("successive refinement", 16, 1) == pytest.approx(2e6, rel=0.2)
+
+
+def test_compare_never_picks_between_the_hardware_of_two_checkpoints(risbf):
+    both = ["compare", "--count", 2, "--methods", *(ROOT / "checkpoints" / f"{b}bit.ckpt" for b in (1, 2))]
+    assert "different links" in risbf.refuses(*both)
+    assert "2 streams, 2 bits" in risbf(*both, "--bits", 2)
+
+
+def test_measured_states_are_shown_as_understood(risbf):
+    Path("states.csv").write_text("state;amplitude (dB);phase (deg)\n1;-20;90\n0;0;0\n")
+    assert "state 1: amplitude 0.100, phase 90.0" in risbf("solve", "--count", 2, "--alphabet", "states.csv")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("solve --set name=1", "a setting of fig3"),
+        ("solve --count 2 --method no_ris --out r.csv", "no states"),
+        ("compare --methods exact a.npz", "before --methods"),
+        ("compare --n-ris 2x8 4x4", "16 twice"),
+    ],
+)
+def test_slips_that_would_mislead(risbf, words, message):
+    assert message in risbf.refuses(*words.split())
+    assert not list(Path().iterdir())

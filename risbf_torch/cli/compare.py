@@ -11,7 +11,7 @@ from typing import Any
 
 from risbf_torch.cli import options
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.experiments.supply import LONGEST_CHUNK, progress
+from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply, progress
 from risbf_torch.experiments.sweep import Curve, Point, Row, measure, write_rows
 from risbf_torch.io.results import check_folder
 from risbf_torch.models.checkpoints import load_checkpoint
@@ -58,6 +58,8 @@ def run(args: argparse.Namespace) -> None:
     longest = 4 if "exhaustive" in methods else LONGEST_CHUNK
     with progress(len(points) * len(methods) * points[0].supply.count, "compare") as bar:
         rows = [row for point in points for row in measure(point, bar.update, longest)]
+    if axis != "bits":
+        options.show(links[0])
     _print(rows, axis)
     write_rows(stem, rows, axis, vars(args) | {"count": rows[0].count, "links": links})
     source = args.file.name if args.file else args.scenario or "fig3"
@@ -70,6 +72,8 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _names(word: str) -> list[str]:
+    if word.lower().endswith((".npz", ".mat")):
+        raise ValueError(f"{word} is not a method; put the channel file before --methods")
     if word not in METHODS and Path(word).expanduser().is_file():
         return [word]
     names = word.split(",")
@@ -84,13 +88,14 @@ def _points(
     """Every point, checked before any is run, and the hardware of each."""
     if args.effort is not None and "search" not in methods:
         raise ValueError("--effort belongs to the method search, which is not among --methods")
-    supply = options.supply(args, None if axis == "n_ris" else args.n_ris and args.n_ris[0])
-    checkpoint = next((Path(name) for name in methods if name not in METHODS), None)
-    points, links = [], []
+    supply = options.supply(args, None if axis == "n_ris" else args.n_ris and args.n_ris[0], axis == "n_ris")
+    checkpoints = [Path(name) for name in methods if name not in METHODS]
+    points: list[Point] = []
+    links = []
     for given, power, n_ris, bits in itertools.product(*(getattr(args, name) or [None] for name in _AXES)):
         snr_db = options.snr_db(args, given, power)
         own = supply.with_elements(n_ris) if axis == "n_ris" else supply
-        link = options.with_defaults(options.hardware(args, bits), own, checkpoint)
+        link = _one_link(options.hardware(args, bits), own, checkpoints)
         one, curves = own.part(0, 1), []
         for name in methods:
             solver: Any
@@ -109,9 +114,23 @@ def _points(
                 Curve(name, solver, "" if name == methods[0] else methods[0], args.estimation_error)
             )
         x = {"snr_db": snr_db, "tx_power_dbm": power, "n_ris": one.n_ris, "bits": str(bits)}[axis]
+        if x in (point.x for point in points):
+            raise ValueError(f"each point of a sweep needs its own {axis}, got {x} twice")
         points.append(Point("", x, own, snr_db, curves))
         links.append(link | {"snr_db": snr_db})
     return points, links
+
+
+def _one_link(chosen: dict[str, Any], supply: Supply, checkpoints: list[Path]) -> dict[str, Any]:
+    """The hardware that every method gets."""
+    link = options.with_defaults(chosen, supply, *checkpoints[:1])
+    for path in checkpoints[1:]:
+        if (other := options.with_defaults(chosen, supply, path)) != link:
+            raise ValueError(
+                f"{checkpoints[0]} ({options.describe(link)}) and {path} ({options.describe(other)}) are for "
+                "different links; choose one for both with --streams and --bits or --alphabet"
+            )
+    return link
 
 
 def _print(rows: list[Row], axis: str) -> None:

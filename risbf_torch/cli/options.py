@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import cmath
 import math
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from risbf_torch.scenarios.presets import NOISE_DBM, PRESETS, preset
 
 CONTINUOUS = "continuous"
 _FILE_FLAGS = ("h_sr", "h_rd", "h_sd", "layout")
+_SHOWN_STATES = 8
 _SIZES = ("n_tx", "n_rx", "n_ris")
 
 
@@ -86,8 +88,8 @@ def _refuse(args: argparse.Namespace, names: tuple[str, ...], reason: str) -> No
             raise ValueError(f"--{name.replace('_', '-')} {reason}")
 
 
-def supply(args: argparse.Namespace, n_ris: Any) -> Supply:
-    """The channels, described on stdout."""
+def supply(args: argparse.Namespace, n_ris: Any, swept: bool = False) -> Supply:
+    """The channels, described on stdout; without the panel's size, if that is `swept`."""
     seed = checks.whole("--seed", args.seed, 0)
     checks.number("--estimation-error", args.estimation_error, 0)
     sizes = {
@@ -119,7 +121,7 @@ def supply(args: argparse.Namespace, n_ris: Any) -> Supply:
     band = f", {scenario.n_subcarriers} subcarriers" if scenario.n_subcarriers else ""
     print(
         f"{name} scenario, seed {seed}: {count} realisation{'s' * (count > 1)}{band}; "
-        f"{n_tx} transmit antennas, {n_ris} RIS elements, {n_rx} receive antennas"
+        f"{n_tx} transmit antennas, {f'{n_ris} RIS elements, ' * (not swept)}{n_rx} receive antennas"
     )
     return Supply(scenario, count, seed)
 
@@ -185,6 +187,17 @@ def describe(link: dict[str, Any]) -> str:
             "continuous phases" if link["bits"] is None else f"{link['bits']} bit{'s' * (link['bits'] > 1)}"
         )
     return f"{link['n_streams']} stream{'s' * (link['n_streams'] > 1)}, {states}"
+
+
+def show(link: dict[str, Any], remark: str = "") -> None:
+    """Print the hardware, and what was understood of a table of states."""
+    print(describe(link) + remark)
+    states = link["alphabet"] or ()
+    for index, state in enumerate(states[:_SHOWN_STATES]):
+        degrees = math.degrees(cmath.phase(state))
+        print(f"  state {index}: amplitude {abs(state):.3f}, phase {degrees:.1f} degrees")
+    if states[_SHOWN_STATES:]:
+        print(f"  and {len(states) - _SHOWN_STATES} more")
 
 
 def keep_inputs(targets: list[Path | None], inputs: list[Path | None]) -> None:

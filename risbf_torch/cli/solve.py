@@ -79,7 +79,7 @@ def run(args: argparse.Namespace) -> None:
     rates, solution, seconds = _solve_all(args, supply, snr_db, solvers, method)
 
     error = f", estimation error {args.estimation_error:g}" if args.estimation_error else ""
-    print(f"{options.describe(link)}, snr_db {snr_db:g}{error}")
+    options.show(link, f", snr_db {snr_db:g}{error}")
     for label, values in rates.items():
         mean, interval = mean_and_interval(values)
         print(

@@ -158,7 +158,10 @@ def achievable_rate(
     check_channels(channels)
     like = channels.h_sr
     precoder = check_precoder(precoder, channels)
-    phi = check_phi("phi", phi, channels).to(like.dtype)
+    phi = check_phi("phi", phi, channels)
+    if not (phi.is_complex() or phi.is_floating_point() or (phi.long().abs() == 1).all()):
+        raise ValueError("phi must hold coefficients, got integers that look like states; give solution.phi")
+    phi = phi.to(like.dtype)
     snr = snr_tensor(snr_db, like.device)
     checks.broadcast(
         channels=channels.batch_shape, precoder=precoder.shape[:-3], phi=phi.shape[:-1], snr_db=snr.shape

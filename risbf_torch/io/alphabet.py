@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import itertools
 import math
 import re
 import unicodedata
@@ -20,7 +21,9 @@ _MAX_BYTES = 2**20
 _AMPLITUDE = {"amplitude", "amplitudes", "amp", "ampl", "magnitude", "mag", "abs", "modulus", "gain", "beta"}
 _LOSS = {"loss", "attenuation"}
 _PHASE = {"phase", "phases", "angle", "ang", "arg", "theta"}
-_STATE = {"state", "index", "code"}
+_STATE = ({"state", "states"}, {"code", "codes"}, {"index"})  # the first that numbers the rows counts
+_FREQUENCY = {"frequency", "freq", "hz", "khz", "mhz", "ghz"}
+_OTHER_SCALE = {"pi", "power", "squared", "efficiency", "reflectance", "percent"}
 _UNITS = {
     "amplitude": {"db": "dB", "decibel": "dB", "decibels": "dB", "linear": "linear", "lin": "linear"},
     "phase": dict.fromkeys(("deg", "degs", "degree", "degrees"), "degrees")
@@ -122,7 +125,7 @@ def _column(header: list[str], indices: list[int], kind: str) -> _Column:
         )
     title = header[indices[0]]
     units = {unit for word, unit in _UNITS[kind].items() if word in _words(title)}
-    if len(units) != 1 or _words(title) & {"pi", "power"} or "π" in title:
+    if len(units) != 1 or _words(title) & _OTHER_SCALE or re.search(r"[π%^]|\|2|\*\*", title):
         choices = (
             "'amplitude (dB)' or 'amplitude (linear)'"
             if kind == "amplitude"
@@ -130,6 +133,10 @@ def _column(header: list[str], indices: list[int], kind: str) -> _Column:
         )
         raise ValueError(f"the unit of the column {title!r} is unclear; call it {choices}")
     return _Column(indices[0], title, units.pop())
+
+
+def _frequency(title: str) -> bool:
+    return bool(set(re.findall(r"[a-z]+", title.lower())) & _FREQUENCY)
 
 
 def _value(row: Row, column: _Column) -> float:
@@ -153,6 +160,10 @@ def _states(text: str) -> np.ndarray:
             raise ValueError(
                 f"line {line} has more cells than the header; with decimal commas, separate by semicolons"
             )
+    for i, title in enumerate(header):
+        varies = len({cells[i] for _, cells in rows if cells[i:] and cells[i]}) > 1
+        if varies and i not in (amplitude.index, phase.index) and _frequency(title):
+            raise ValueError(f"the column {title!r} has several frequencies; keep the rows of one only")
     sizes, angles = (np.array([_value(row, column) for row in rows]) for column in (amplitude, phase))
     if not 2 <= len(rows) <= 2**MAX_BITS:
         raise ValueError(f"an alphabet needs 2 to {2**MAX_BITS} states, got {len(rows)}")
@@ -175,11 +186,19 @@ def _states(text: str) -> np.ndarray:
     return states[_order(header, rows, (amplitude.index, phase.index))]
 
 
+def _whole(cell: str) -> str:
+    """A whole number without the decimals or the exponent that an export gave it."""
+    if cell.isdecimal() or not (match := _NUMBER.fullmatch(cell)):
+        return cell
+    value = float(match[1].replace(",", "."))
+    return str(int(value)) if value.is_integer() else cell
+
+
 def _order(header: list[str], rows: list[Row], taken: tuple[int, int]) -> list[int]:
     """The rows in the order of their state numbers, where those count from 0 or 1; else as they stand."""
-    for i, title in enumerate(header):
-        labels = [cells[i] if i < len(cells) else "" for _, cells in rows]
-        if i in taken or not _words(title) & _STATE or not all(label.isdecimal() for label in labels):
+    for names, (i, title) in itertools.product(_STATE, enumerate(header)):
+        labels = [_whole(cells[i]) if i < len(cells) else "" for _, cells in rows]
+        if i in taken or not _words(title) & names or not all(label.isdecimal() for label in labels):
             continue
         for base in (10, 2) if set("".join(labels)) <= {"0", "1"} else (10,):
             numbers = [int(label, base) for label in labels]

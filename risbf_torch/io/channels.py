@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,6 +56,8 @@ def read_channels(
         check_memory(str(path), 2 * sum(variable.n_bytes for variable in used))
         with parsing(path):
             data = [variable.load() for variable in used]
+            if h_sd is None and _could_be_distances(reading.names, data):
+                raise _perhaps_direct(reading.names[2])
     try:
         hops = [
             _arrange(checks.tensor(name, values), variable, axes, reading.layout, wideband)
@@ -72,6 +75,18 @@ def read_channels(
     return channels
 
 
+def _perhaps_direct(name: str) -> RefusedError:
+    return RefusedError(f"{name} could be the direct link; settle it with --h-sd {name} or --h-sd none")
+
+
+def _could_be_distances(names: tuple[str, ...], data: list[Any]) -> bool:
+    if names[2:] not in (("d",), ("D",)):
+        return False
+    *hops, direct = (checks.tensor(name, values) for name, values in zip(names, data, strict=True))
+    out_of_place = names[2] == "d" or any(hop.is_complex() for hop in hops)
+    return out_of_place and not direct.is_complex() and bool((direct > 0).all())
+
+
 def _understand(
     present: Variables, chosen: dict[str, str | None], demands: dict, matlab: bool, wideband: bool
 ) -> tuple[Reading, list[Variable]]:
@@ -87,14 +102,13 @@ def _understand(
 
     candidates = candidate_names(list(present), chosen)
     found = [reading for names in candidates for reading in fitting(names)]
-    if not found and chosen["h_sd"] is None:
-        # A lone number called d is a distance or a spacing, not a direct link.
-        lone = [
-            names[:2]
-            for names in candidates
-            if names[2:] in (("d",), ("D",)) and variables[names[2]].n_bytes <= 16
-        ]
-        found = [reading for names in lone for reading in fitting(names)]
+    if chosen["h_sd"] is None:
+        # A lone number called d is a distance or a spacing. With single antennas it could be either.
+        lone = [n for n in candidates if n[2:] in (("d",), ("D",)) and variables[n[2]].n_bytes <= 16]
+        for reading in found:
+            if reading.names in lone and math.prod(reading.lead) > 1:
+                raise _perhaps_direct(reading.names[2])
+        found = found or [reading for names in lone for reading in fitting(names[:2])]
     if not found:
         shapes = ", ".join(f"{name} {variables[name]}" for name in candidates[0])
         asked = "".join(f", with {key}={value}" for key, value in demands.items())
@@ -115,9 +129,7 @@ def _understand(
                     for r in fitting((*reading.names, name))
                 )
             if fits and name.lower().startswith(("h", "g", "dir")):
-                raise RefusedError(
-                    f"{name} could be the direct link; settle it with --h-sd {name} or --h-sd none"
-                )
+                raise _perhaps_direct(name)
     return reading, [variables[name] for name in reading.names]
 
 

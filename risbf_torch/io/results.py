@@ -71,6 +71,8 @@ def write_solution(path: PathLike, solution: Solution, **settings: Any) -> None:
 
 def _write_csv(file: Any, arrays: dict[str, np.ndarray]) -> None:
     discrete = "states" in arrays
+    if not discrete and not arrays["phi"].any():
+        raise ValueError("a solution without a RIS has no states for a .csv; write .npz or .mat")
     rows = (arrays["states"] if discrete else np.angle(arrays["phi"])).reshape(-1, arrays["phi"].shape[-1])
     names = [f"{'state' if discrete else 'phase_rad'}_{n}" for n in range(rows.shape[1])]
     # One line that is a comment to numpy.loadtxt and a header to everything else.

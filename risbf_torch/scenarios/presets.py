@@ -28,7 +28,7 @@ PRESETS = {
 }
 
 
-def preset(name: str, **changes: Any) -> Scenario:
+def preset(name: str, /, **changes: Any) -> Scenario:
     """The scenario "fig3" or "fig4" (the paper's), "rayleigh" or "rician", with any attribute changed."""
     checks.one_of("the scenario", name, PRESETS)
     scenario = PRESETS[name].scenario
