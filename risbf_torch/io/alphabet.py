@@ -135,10 +135,6 @@ def _column(header: list[str], indices: list[int], kind: str) -> _Column:
     return _Column(indices[0], title, units.pop())
 
 
-def _frequency(title: str) -> bool:
-    return bool(set(re.findall(r"[a-z]+", title.lower())) & _FREQUENCY)
-
-
 def _value(row: Row, column: _Column) -> float:
     line, cells = row
     cell = cells[column.index].lstrip("'") if column.index < len(cells) else ""
@@ -162,7 +158,7 @@ def _states(text: str) -> np.ndarray:
             )
     for i, title in enumerate(header):
         varies = len({cells[i] for _, cells in rows if cells[i:] and cells[i]}) > 1
-        if varies and i not in (amplitude.index, phase.index) and _frequency(title):
+        if varies and i not in (amplitude.index, phase.index) and _words(title) & _FREQUENCY:
             raise ValueError(f"the column {title!r} has several frequencies; keep the rows of one only")
     sizes, angles = (np.array([_value(row, column) for row in rows]) for column in (amplitude, phase))
     if not 2 <= len(rows) <= 2**MAX_BITS:
