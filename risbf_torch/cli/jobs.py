@@ -16,7 +16,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from risbf_torch.core.files import atomic, bundled
+from risbf_torch.io.disk import atomic, bundled
 
 if TYPE_CHECKING:
     from risbf_torch.training.config import Config

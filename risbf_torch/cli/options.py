@@ -8,7 +8,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.experiments.supply import Supply
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.channels import read_channels

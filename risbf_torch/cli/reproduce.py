@@ -6,7 +6,7 @@ import argparse
 import time
 from pathlib import Path
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.io.results import check_folder
 
 _FULL, _QUICK = 1000, 100

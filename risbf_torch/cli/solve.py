@@ -12,13 +12,12 @@ from typing import Any
 
 import torch
 
+from risbf_torch.checks import check_memory
 from risbf_torch.cli import options
 from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.files import check_memory
 from risbf_torch.core.problem import true_rate
 from risbf_torch.core.solution import Solution
-from risbf_torch.core.statistics import mean_and_interval
 from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply, progress
 from risbf_torch.experiments.sweep import Solver
 from risbf_torch.io.results import check_target, write_solution
@@ -26,6 +25,7 @@ from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.scenarios import Scenario
 from risbf_torch.scenarios.arrays import grid
 from risbf_torch.solvers.dispatch import METHODS, NETWORKS, ON_KERNEL, network, solve
+from risbf_torch.statistics import mean_and_interval
 
 _BASELINES = {"no RIS": "no_ris", "static RIS": "static"}
 

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.core.projections import power, project_circle, project_simplex
 
 MAX_BITS = 8

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 
 
 def widen(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.link import Link, widen
 from risbf_torch.core.objective import MimoRate

@@ -12,9 +12,9 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from risbf_torch.core.files import atomic
 from risbf_torch.core.solution import Solution
 from risbf_torch.experiments.sweep import Row
+from risbf_torch.io.disk import atomic
 
 RATE = "rate (bit/s/Hz)"
 _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#8c6d00", "#56b4e9", "#666666")

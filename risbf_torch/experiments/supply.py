@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.core.channels import Channels, flat_rows
 from risbf_torch.scenarios import Scenario, estimate
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from risbf_torch import __version__
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.files import atomic
 from risbf_torch.core.problem import true_rate
 from risbf_torch.core.solution import Solution
-from risbf_torch.core.statistics import mean_and_interval
 from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply
+from risbf_torch.io.disk import atomic
+from risbf_torch.statistics import mean_and_interval
 
 FORMAT_VERSION = 1
 Solver = Callable[[Channels, float], Solution]

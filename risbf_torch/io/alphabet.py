@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch.core.alphabet import MAX_BITS
-from risbf_torch.core.files import PathLike, existing
+from risbf_torch.io.disk import PathLike, existing
 
 _MAX_BYTES = 2**20
 _AMPLITUDE = {"amplitude", "amplitudes", "amp", "ampl", "magnitude", "mag", "abs", "modulus", "gain", "beta"}

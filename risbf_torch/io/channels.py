@@ -10,10 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
+from risbf_torch.checks import check_memory
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.files import PathLike, check_memory, existing
 from risbf_torch.io.containers import RefusedError, Variable, Variables, open_variables, parsing
+from risbf_torch.io.disk import PathLike, existing
 from risbf_torch.io.readings import ROLES, Axes, Reading, candidate_names, choose, readings
 
 

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from risbf_torch.core import checks
-from risbf_torch.core.files import check_memory, load_torch
+from risbf_torch import checks
+from risbf_torch.checks import check_memory
+from risbf_torch.io.disk import load_torch
 
 _TORCH_LEGACY = (0x1950A86A20F9469CFC6C).to_bytes(10, "little")
 _HDF5 = b"\x89HDF\r\n\x1a\n"

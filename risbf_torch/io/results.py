@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from risbf_torch.core.files import PathLike, atomic, check_memory, existing
+from risbf_torch.checks import check_memory
 from risbf_torch.core.solution import Solution
 from risbf_torch.io.containers import RefusedError, open_variables, parsing
+from risbf_torch.io.disk import PathLike, atomic, existing
 
 FORMAT_VERSION = 1
 _SUFFIXES = (".npz", ".mat", ".csv")

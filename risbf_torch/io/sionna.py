@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.link import widen
 from risbf_torch.core.problem import (

@@ -14,8 +14,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from risbf_torch.batch import Batch
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.batch import Batch
 from risbf_torch.core.settings import Schedule
 from risbf_torch.core.solution import Solution
 from risbf_torch.kernels.compiler import Kernel

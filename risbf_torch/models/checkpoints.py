@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.files import PathLike, bundled, existing, load_torch
+from risbf_torch.io.disk import PathLike, bundled, existing, load_torch
 from risbf_torch.models.dacbpg import DACBPG
 
 FORMAT = "risbf-checkpoint"

@@ -9,11 +9,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from risbf_torch.core import checks
+from risbf_torch import checks
+from risbf_torch.batch import Batch, eagerly
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.batch import Batch, eagerly
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.codebook import solve_codebook
 from risbf_torch.core.problem import Problem, check_channels, check_precoder
 from risbf_torch.core.settings import (
     BACKTRACKING,
@@ -26,6 +25,7 @@ from risbf_torch.core.settings import (
     warm_up,
 )
 from risbf_torch.core.solution import Solution
+from risbf_torch.models.codebook import solve_codebook
 from risbf_torch.models.layer import Layer
 from risbf_torch.models.starts import STARTS, first_iterate, given_start
 from risbf_torch.models.steps import Backtracking, FixedStep, NormalisedStep

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.link import Link

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import torch
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.link import widen
 from risbf_torch.core.problem import check_channels

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
+from risbf_torch.checks import check_memory
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.files import check_memory
 from risbf_torch.scenarios.arrays import Size, grid, random_responses
 from risbf_torch.scenarios.randomness import Draws, Seed
 

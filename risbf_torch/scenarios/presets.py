@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.scenarios.fading import Clustered, Rician, Scenario
 
 NOISE_DBM = -85.0  # thermal noise over 800 MHz

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 
 Seed = int | Sequence[int]
 

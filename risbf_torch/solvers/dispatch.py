@@ -10,14 +10,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
+from risbf_torch.batch import Batch, eagerly
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.batch import Batch, eagerly
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.codebook import solve_codebook
 from risbf_torch.core.problem import Problem
 from risbf_torch.core.solution import Solution
 from risbf_torch.models.checkpoints import load_pretrained
+from risbf_torch.models.codebook import solve_codebook
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.solvers.exhaustive import check_size, exhaustive
 from risbf_torch.solvers.pgm import pgm

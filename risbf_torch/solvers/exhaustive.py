@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from risbf_torch.batch import Batch
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.batch import Batch
 from risbf_torch.core.link import widen
 from risbf_torch.core.precoding import capacity, mode_gains, strongest_modes
 from risbf_torch.core.problem import Problem, take

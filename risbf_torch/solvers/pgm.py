@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risbf_torch.batch import Batch
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.batch import Batch
 from risbf_torch.core.link import Link, widen
 from risbf_torch.core.problem import Problem, take
 from risbf_torch.core.projections import energy, project_circle, project_simplex

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from risbf_torch.core import checks
+from risbf_torch import checks
+from risbf_torch.batch import Batch
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.batch import Batch
 from risbf_torch.core.settings import (
     BACKTRACKING,
     EXACT_LAYERS,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 
 
 @dataclass

@@ -10,7 +10,7 @@ import lightning
 import torch
 from torch.utils.data import DataLoader
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.training.config import DataConfig
 from risbf_torch.training.sources import TEST, TRAIN, VALIDATION, Drawn, Sample, Source, Stored
 

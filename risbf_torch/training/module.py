@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.core.problem import true_rate
-from risbf_torch.core.statistics import mean_and_interval
 from risbf_torch.models.checkpoints import header
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.solvers.dispatch import network
+from risbf_torch.statistics import mean_and_interval
 from risbf_torch.training import board
 from risbf_torch.training.losses import GRADIENTS, autograd_loss, smoothed_loss
 from risbf_torch.training.sources import Sample

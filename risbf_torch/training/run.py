@@ -17,8 +17,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from risbf_torch.core.files import atomic
 from risbf_torch.io.alphabet import read_alphabet
+from risbf_torch.io.disk import atomic
 from risbf_torch.models.checkpoints import decode, header, load_checkpoint, pretrained_path, read_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.training.config import Config

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.core.channels import Channels, flat_rows
 from risbf_torch.io.channels import read_channels
 from risbf_torch.scenarios import Clustered, Scenario, estimate, preset

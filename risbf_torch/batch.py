@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.core import checks
+from risbf_torch import checks
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.problem import (
     Problem,

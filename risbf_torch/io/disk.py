@@ -15,6 +15,8 @@ from typing import IO, Any
 
 import torch
 
+from risbf_torch.checks import check_memory
+
 PathLike = str | os.PathLike[str]
 
 
@@ -49,22 +51,6 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def check_memory(what: str, n_bytes: float) -> None:
-    """Refuse, before allocating, what could not fit."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for cgroup in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(cgroup).read_text()))
-    limit = min(limits, default=2**40)
-    if n_bytes > limit:
-        raise ValueError(
-            f"{what} needs {n_bytes / 1e9:.3g} GB, more than the {limit / 1e9:.3g} GB of memory; "
-            "split it into smaller parts"
-        )
 
 
 def load_torch(path: Path) -> Any:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risbf_torch.batch import Batch
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.batch import Batch
 from risbf_torch.core.precoding import capacity, mode_gains
 from risbf_torch.core.problem import Problem
 from risbf_torch.core.solution import Solution

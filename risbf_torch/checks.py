@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
+import os
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -100,3 +103,19 @@ def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     except ValueError:
         found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
         raise ValueError(f"the batch dimensions do not broadcast: {found}") from None
+
+
+def check_memory(what: str, n_bytes: float) -> None:
+    """Refuse, before allocating, what could not fit."""
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for cgroup in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(cgroup).read_text()))
+    limit = min(limits, default=2**40)
+    if n_bytes > limit:
+        raise ValueError(
+            f"{what} needs {n_bytes / 1e9:.3g} GB, more than the {limit / 1e9:.3g} GB of memory; "
+            "split it into smaller parts"
+        )
