@@ -3,7 +3,8 @@
 from risbf_torch import scenarios
 from risbf_torch.core.alphabet import lossy_alphabet
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.problem import achievable_rate
+from risbf_torch.core.panel import Panel
+from risbf_torch.core.rates import achievable_rate, user_rates
 from risbf_torch.core.solution import Solution
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.channels import read_channels
@@ -16,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "DACBPG",
     "Channels",
+    "Panel",
     "Solution",
     "achievable_rate",
     "load_checkpoint",
@@ -26,5 +28,6 @@ __all__ = [
     "read_solution",
     "scenarios",
     "solve",
+    "user_rates",
     "write_solution",
 ]

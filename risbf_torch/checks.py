@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C._functorch import is_batchedtensor
 
 _HALF = (torch.float16, torch.bfloat16, torch.complex32)
+_exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # since torch 2.7
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
@@ -76,9 +78,14 @@ def complex_dtype(*tensors: Tensor) -> torch.dtype:
     return torch.complex128 if double else torch.complex64
 
 
+def has_values(value: Tensor) -> bool:
+    """Whether Python may look at the entries."""
+    return not (value.is_meta or _exporting() or is_batchedtensor(value))
+
+
 def finite(name: str, value: Tensor) -> None:
     """Refuse NaN and infinite entries."""
-    if value.is_meta:
+    if not has_values(value):
         return
     value = value.detach()
     if value.is_conj():

@@ -64,3 +64,26 @@ class MimoRate:
             if stream + 1 < n_streams:
                 rest = rest - (rest * rows[-1].conj()).sum(-1, keepdim=True) * rows[-1]
         return torch.cat(excesses, -1).log1p().sum(-1), rows
+
+
+def orthonormalise(signal: Tensor) -> tuple[Tensor, Tensor]:
+    """Gram-Schmidt on the rows of [signal, I], for `signal` [..., n, columns].
+
+    Unlike a Cholesky factor of the Gram matrix, it cannot fail at high SNR and low rank, and it never
+    makes the host wait for the device.
+
+    Returns:
+        What each row adds to ln det(I + signal signal^H), [..., n]; and the rows [..., n, columns + n].
+    """
+    count, columns = signal.shape[-2:]
+    eye = torch.eye(count, dtype=signal.dtype, device=signal.device)
+    rest = torch.cat([signal, eye.expand(*signal.shape[:-2], -1, -1)], -1)
+    excesses, rows = [], []
+    for index in range(count):
+        row, rest = rest[..., :1, :], rest[..., 1:, :]
+        # Without the row's own 1, log1p keeps very low rates accurate.
+        excesses.append(energy(row[..., : columns + index]))
+        rows.append(row * (1 + excesses[-1]).rsqrt()[..., None])
+        if index + 1 < count:
+            rest = rest - (rest * rows[-1].conj()).sum(-1, keepdim=True) * rows[-1]
+    return torch.cat(excesses, -1).log1p(), torch.cat(rows, -2)

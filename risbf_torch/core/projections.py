@@ -6,6 +6,17 @@ import torch
 from torch import Tensor
 
 
+def widen(x: Tensor) -> Tensor:
+    """`x` in double precision."""
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+
+def peak(x: Tensor, n_dims: int) -> Tensor:
+    """The largest real or imaginary part over the last `n_dims` dimensions, without squaring anything."""
+    parts, every = torch.view_as_real(x.detach().resolve_conj()), tuple(range(-n_dims - 1, 0))
+    return widen(torch.maximum(parts.amax(every), -parts.amin(every)))
+
+
 def power(x: Tensor) -> Tensor:
     """|x|^2 of each entry."""
     return x.real.square() + x.imag.square()

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -12,14 +15,17 @@ class Solution:
     """A precoder and a RIS setting for each channel.
 
     Attributes:
-        precoder: [..., n_tx, n_streams], or [..., n_subcarriers, n_tx, n_streams] if wideband.
-            Each has a squared Frobenius norm of at most n_streams.
+        precoder: [..., n_tx, n_streams]. Subcarriers and users, where there are any, come before n_tx,
+            in that order. On each subcarrier its squared norm is at most n_users * n_streams in all.
         states: [..., n_ris], indices into the alphabet. None for continuous phases or no RIS.
-        phi: [..., n_ris], the reflection coefficients of those states.
-        relaxed: [..., n_ris], the point before rounding; `phi` itself if the method does not relax.
-        rate: [...], bit/s/Hz of (precoder, phi), averaged over the subcarriers.
+        phi: [..., n_ris], the reflection coefficients of those states; [..., n_subcarriers, n_ris]
+            where a panel's states vary with frequency.
+        relaxed: Like `phi`, the point before rounding; `phi` itself if the method does not relax.
+        rate: [...], bit/s/Hz of (precoder, phi), averaged over the subcarriers. With several users,
+            the sum of their weights times their rates.
         iterations: [...], how many iterations the method took; 0 if it does not iterate.
         history: [..., n_layers + 1] if asked for: the rate of stopping after 0, 1, ... layers.
+        user_rates: [..., n_users], bit/s/Hz; None for one-user channels.
     """
 
     precoder: Tensor
@@ -29,3 +35,29 @@ class Solution:
     rate: Tensor
     iterations: Tensor
     history: Tensor | None = None
+    user_rates: Tensor | None = None
+
+    def __getitem__(self, index: Any) -> Solution:
+        """Index the batch dimensions."""
+        n_lead = self.rate.ndim
+        if not n_lead:
+            raise IndexError("this solution is for one realisation, with no batch dimension to index")
+        index = index if isinstance(index, tuple) else (index,)
+        return self._map(lambda value: value[(*index, *(slice(None),) * (value.ndim - n_lead))])
+
+    def to(self, *args: Any, **kwargs: Any) -> Solution:
+        """Move to another device or precision, as `Tensor.to` does. Each field keeps its kind of number."""
+        device, dtype, *_ = torch._C._nn._parse_to(*args, **kwargs)
+        if dtype not in (None, torch.float32, torch.float64, torch.complex64, torch.complex128):
+            raise ValueError(f"dtype must be single or double precision, got {dtype}")
+
+        def moved(value: Tensor) -> Tensor:
+            if dtype is None or not (value.is_complex() or value.is_floating_point()):
+                return value.to(device)
+            return value.to(device, dtype.to_complex() if value.is_complex() else dtype.to_real())
+
+        return self._map(moved)
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Solution:
+        fields: dict[str, Any] = {n: None if x is None else change(x) for n, x in vars(self).items()}
+        return Solution(**fields)

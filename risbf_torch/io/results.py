@@ -96,7 +96,7 @@ def read_solution(path: PathLike) -> Solution:
         check_memory(str(path), sum(variable.n_bytes for variable in variables.values()))
         arrays = {name: variable.load() for name, variable in variables.items() if 0 not in variable.shape}
         if matlab:
-            ranks = dict(zip(_NAMES, np.ravel(present["ranks"]().load()).astype(int), strict=True))
+            ranks = dict(zip(_NAMES, np.ravel(present["ranks"]().load()).astype(int), strict=False))
             arrays = {name: _with_rank(array, ranks[name]) for name, array in arrays.items()}
         values: dict[str, Any] = {"states": None} | {
             name: torch.tensor(array) for name, array in arrays.items()

@@ -1,0 +1,170 @@
+"""A RIS as it was built: its states, its control lines and its dead elements."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from risbf_torch import checks
+from risbf_torch.core.alphabet import MAX_BITS, Alphabet
+
+
+class Panel:
+    """The hardware that a solution must fit. Elements are numbered row by row.
+
+    Args:
+        bits: 1 to 8 for 2**bits evenly spaced phases, or None for continuous phases.
+        states: In place of `bits`, the complex states: [n_states], [n_ris, n_states], or
+            [n_subcarriers, 1 or n_ris, n_states].
+        amplitude: The modulus of the states that `bits` describes.
+        shape: (rows, columns).
+        groups: Which elements share a control line, and so a state: labels [n_ris] or [rows, columns];
+            or, with `shape`, "rows", "columns", or the tuple (rows, columns) of one tile.
+        stuck: {element: the index of the state that it is stuck in}; with continuous phases,
+            {element: its coefficient}.
+    """
+
+    def __init__(
+        self,
+        bits: int | None = 1,
+        *,
+        states: Tensor | ArrayLike | None = None,
+        amplitude: float = 1.0,
+        shape: tuple[int, int] | None = None,
+        groups: str | Tensor | ArrayLike | None = None,
+        stuck: Mapping[int, complex] | None = None,
+    ) -> None:
+        self._table = None if states is None else _check_states(states)
+        if self._table is None:
+            self._alphabet = Alphabet.of(bits, None, amplitude)
+        else:
+            # One row that tells the states apart stands for the others in the checks.
+            rows = self._table.flatten(0, 1)
+            self._alphabet = Alphabet.of(bits, rows[(rows != rows[:, :1]).any(1).byte().argmax()], amplitude)
+        self._shape = _check_shape(shape)
+        self._labels = None if groups is None else self._read_groups(groups)
+        counts = {
+            "shape": self._shape and math.prod(self._shape),
+            "groups": None if self._labels is None else len(self._labels),
+            "states": None if self.states.shape[1] == 1 else self.states.shape[1],
+        }
+        self._counts = {name: count for name, count in counts.items() if count}
+        if len(set(self._counts.values())) > 1:
+            found = ", ".join(f"{count} in {name}" for name, count in self._counts.items())
+            raise ValueError(f"the panel's arguments must agree on the number of elements, got {found}")
+        if not isinstance(stuck, Mapping | None):
+            raise ValueError(f"stuck must be a dict of element: state, got {type(stuck).__name__}")
+        last = min(self._counts.values(), default=math.inf) - 1
+        self._stuck = {
+            checks.whole("each element of stuck", element, 0, last): self._read_stuck(state)
+            for element, state in (stuck or {}).items()
+        }
+
+    @property
+    def states(self) -> Tensor:
+        """[1 or n_subcarriers, 1 or n_ris, n_states]; with continuous phases, n_states is 0."""
+        if self._table is not None:
+            return self._table.clone()
+        basis = self._alphabet.basis[: self.n_states]
+        return torch.tensor(basis, dtype=torch.complex128, device="cpu")[None, None]
+
+    @property
+    def n_states(self) -> int:
+        """0 for continuous phases."""
+        return 0 if self.continuous else len(self._alphabet.basis)
+
+    @property
+    def continuous(self) -> bool:
+        return self._alphabet.continuous
+
+    @property
+    def shape(self) -> tuple[int, int] | None:
+        return self._shape
+
+    @property
+    def stuck(self) -> Mapping[int, Any]:
+        return MappingProxyType(self._stuck)
+
+    def labels(self, n_ris: int) -> Tensor:
+        """Each element's control line [n_ris], numbered from 0 in the order of the sorted labels."""
+        for name, count in self._counts.items():
+            if count != n_ris:
+                raise ValueError(
+                    f"the panel has {count} elements in its {name}, but the channels have {n_ris}"
+                )
+        for element in self._stuck:
+            checks.whole("each element of stuck", element, 0, n_ris - 1)
+        return torch.arange(n_ris, device="cpu") if self._labels is None else self._labels.clone()
+
+    def arguments(self) -> dict[str, Any]:
+        """Arguments that build this panel again, as tensors and plain types."""
+        own: dict[str, Any] = {"shape": self._shape, "groups": self._labels, "stuck": dict(self._stuck)}
+        if self._table is not None:
+            return own | {"states": self._table}
+        bits = None if self.continuous else self.n_states.bit_length() - 1
+        return own | {"bits": bits, "amplitude": self._alphabet.basis[0].real}
+
+    def __repr__(self) -> str:
+        facts = ["continuous" if self.continuous else f"states={list(self.states.shape)}"]
+        facts += [f"shape={self._shape}"] * bool(self._shape)
+        facts += [] if self._labels is None else [f"{int(self._labels.max()) + 1} groups"]
+        facts += [f"{len(self._stuck)} stuck"] * bool(self._stuck)
+        return f"Panel({', '.join(facts)})"
+
+    def _read_groups(self, groups: Any) -> Tensor:
+        is_tile = isinstance(groups, tuple) and len(groups) == 2 and np.ndim(groups[0]) == 0
+        if isinstance(groups, str) or is_tile:
+            if not is_tile:
+                checks.one_of("groups, as a word,", groups, ("rows", "columns"))
+            if self._shape is None:
+                raise ValueError(f"groups={groups!r} needs the panel's shape=(rows, columns)")
+            rows, columns = self._shape
+            tile = groups if is_tile else (1, columns) if groups == "rows" else (rows, 1)
+            high = checks.whole("a tile's rows", tile[0], 1, rows)
+            wide = checks.whole("a tile's columns", tile[1], 1, columns)
+            groups = np.arange(rows)[:, None] // high * columns + np.arange(columns) // wide
+        labels = groups.numpy(force=True) if isinstance(groups, Tensor) else np.asarray(groups)
+        if labels.ndim not in (1, 2) or not labels.size or labels.dtype.kind not in "biufUS":
+            raise ValueError(
+                f"groups must be labels [n_ris] or [rows, columns], got {labels.dtype} {list(labels.shape)}"
+            )
+        if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+            raise ValueError("groups has NaN or infinite labels; give each element one")
+        if labels.ndim == 2 and 1 not in labels.shape:
+            if self._shape not in (None, labels.shape):
+                raise ValueError(f"groups must have the shape {self._shape}, got {labels.shape}")
+            self._shape = (labels.shape[0], labels.shape[1])
+        return torch.from_numpy(np.unique(labels.ravel(), return_inverse=True)[1].astype(np.int64))
+
+    def _read_stuck(self, state: Any) -> Any:
+        if not self.continuous:
+            return checks.whole("each state of stuck", state, 0, self.n_states - 1)
+        if not isinstance(state, float | complex | np.inexact) or not np.isfinite(state):
+            raise ValueError(f"with continuous phases, stuck must give coefficients like 1.0, got {state!r}")
+        return complex(state)
+
+
+def _check_states(states: Any) -> Tensor:
+    table = checks.tensor("states", states).detach().to("cpu", torch.complex128, copy=True).resolve_conj()
+    if not 1 <= table.ndim <= 3 or not table.numel() or not 2 <= table.shape[-1] <= 2**MAX_BITS:
+        raise ValueError(
+            "states must have shape [n_states], [n_ris, n_states] or [n_subcarriers, 1 or n_ris, n_states], "
+            f"with 2 to {2**MAX_BITS} states, got {list(table.shape)}"
+        )
+    checks.finite("states", table)
+    return table.reshape((1,) * (3 - table.ndim) + table.shape)
+
+
+def _check_shape(shape: Any) -> tuple[int, int] | None:
+    if shape is None:
+        return None
+    if np.shape(shape) != (2,):
+        raise ValueError(f"shape must be (rows, columns), got {shape!r}")
+    return checks.whole("the rows of shape", shape[0]), checks.whole("the columns of shape", shape[1])
