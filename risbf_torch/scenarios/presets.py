@@ -21,7 +21,10 @@ class Preset(NamedTuple):
 PRESETS = {
     "fig3": Preset(Clustered(), 30 - NOISE_DBM),
     "fig4": Preset(
-        Clustered(ris_position=(18.0, 2.0), rx_position=(20.0, 0.0), direct_link=False), 30 - NOISE_DBM
+        Clustered(
+            ris_position=(18.0, 2.0), rx_position=(20.0, 0.0), direct_link=False, user_region_m=(3.0, 10.0)
+        ),
+        30 - NOISE_DBM,
     ),
     "rayleigh": Preset(Rician(rice_factor=0.0), -21.0),
     "rician": Preset(Rician(), -21.0),
@@ -34,4 +37,6 @@ def preset(name: str, /, **changes: Any) -> Scenario:
     scenario = PRESETS[name].scenario
     for key in changes:
         checks.one_of(f"a setting of {name}", key, [field.name for field in fields(scenario)])
+        if key.startswith("user_") and changes.get("n_users") is None:
+            raise ValueError(f"{key} places several users, so it needs n_users")
     return replace(scenario, **changes)
