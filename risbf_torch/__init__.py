@@ -11,6 +11,7 @@ from risbf_torch.io.channels import read_channels
 from risbf_torch.io.results import read_solution, write_solution
 from risbf_torch.models.checkpoints import load_checkpoint, load_pretrained
 from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.pilots import design_pilots, estimate_channels
 from risbf_torch.solvers.dispatch import solve
 
 __version__ = "0.1.0"
@@ -20,6 +21,8 @@ __all__ = [
     "Panel",
     "Solution",
     "achievable_rate",
+    "design_pilots",
+    "estimate_channels",
     "load_checkpoint",
     "load_pretrained",
     "lossy_alphabet",
