@@ -1,6 +1,6 @@
 """Joint MIMO precoding and discrete RIS beamforming: exact and unfolded DA-CBPG."""
 
-from risbf_torch import scenarios
+from risbf_torch import plot, scenarios
 from risbf_torch.core.alphabet import lossy_alphabet
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
@@ -26,6 +26,7 @@ __all__ = [
     "load_checkpoint",
     "load_pretrained",
     "lossy_alphabet",
+    "plot",
     "read_alphabet",
     "read_channels",
     "read_solution",

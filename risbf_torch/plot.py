@@ -1,0 +1,224 @@
+"""Pictures of a panel and of its results.
+
+Each function draws on the Matplotlib axes `ax`, or in a new pyplot figure, and returns the axes.
+Matplotlib is imported only then.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from risbf_torch import checks
+from risbf_torch.core.channels import Channels
+from risbf_torch.core.panel import Panel
+from risbf_torch.core.rates import check_channels
+from risbf_torch.core.solution import Solution
+from risbf_torch.scenarios.arrays import grid
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["alphabet", "beam_pattern", "convergence", "rate_distribution", "states"]
+
+_FLOOR_DB = 30  # how far below its peak a beam pattern is drawn
+_NUMBERED_STATES = 16
+
+
+def states(
+    solution: Solution,
+    shape: tuple[int, int] | None = None,
+    *,
+    panel: Panel | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One channel's states as a grid, row by row; its phases, if they are continuous.
+
+    Args:
+        solution: Of one channel, such as `solution[0]`.
+        shape: (rows, columns). By default the panel's, or as square as the elements allow.
+        panel: Gives the shape and the number of states. Its stuck elements are crossed.
+    """
+    from matplotlib import colormaps
+
+    _check_one(solution)
+    if panel is not None and not isinstance(panel, Panel):
+        raise ValueError(f"panel must be a Panel, got {type(panel).__name__}")
+    shape = _grid(shape or (panel.shape if panel else None), solution.phi.shape[-1])
+    ax = _axes(ax)
+    if solution.states is None:
+        degrees = np.degrees(np.angle(solution.phi.numpy(force=True))).reshape(-1, *shape)
+        image = ax.imshow(degrees[len(degrees) // 2], cmap="twilight", vmin=-180, vmax=180)
+        ax.figure.colorbar(image, ax=ax, label="phase (degrees)", ticks=range(-180, 181, 90))
+    else:
+        chosen = solution.states.numpy(force=True).reshape(shape)
+        count = max(int(chosen.max()) + 1, panel.n_states if panel else 2)
+        image = ax.imshow(chosen, cmap=colormaps["viridis"].resampled(count), vmin=-0.5, vmax=count - 0.5)
+        ax.figure.colorbar(image, ax=ax, label="state", ticks=range(0, count, math.ceil(count / 8)))
+    image.set_interpolation("nearest")
+    if panel and panel.stuck:
+        rows, columns = np.divmod(list(panel.stuck), shape[1])
+        ax.plot(columns, rows, "x", color="red", label="stuck")
+    ax.set(xlabel="column", ylabel="row", aspect="equal" if 8 * min(shape) > max(shape) else "auto")
+    _whole_ticks(ax.xaxis, ax.yaxis)
+    return ax
+
+
+def alphabet(panel: Panel | Tensor | ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """The states of a panel, or of a table as `Panel(states=...)` takes it, against the unit circle.
+
+    A state that varies by element or subcarrier is a cloud around its numbered mean.
+    """
+    panel = panel if isinstance(panel, Panel) else Panel(states=panel)
+    table = panel.states.numpy(force=True)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 181))
+    ax = _axes(ax)
+    ax.plot(circle.real, circle.imag, ":", color="grey", linewidth=0.8)
+    if panel.continuous:
+        ring = panel.arguments()["amplitude"] * circle
+        ax.plot(ring.real, ring.imag)
+    for index, cloud in enumerate(() if panel.continuous else table.reshape(-1, table.shape[-1]).T):
+        mean, colour = cloud.mean(), f"C{index % 10}"
+        ax.plot(mean.real, mean.imag, "o", color=colour, markeredgecolor="black", zorder=3)
+        if len(cloud) > 1:
+            ax.plot(cloud.real, cloud.imag, ".", color=colour, markersize=3, rasterized=len(cloud) > 1000)
+        if panel.n_states <= _NUMBERED_STATES:
+            ax.annotate(str(index), (mean.real, mean.imag), (5, 5), textcoords="offset points")
+    reach = 1.2 * abs(table).max(initial=max(1, panel.arguments().get("amplitude", 1)))
+    ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def beam_pattern(
+    solution: Solution,
+    channels: Channels | None = None,
+    shape: tuple[int, int] | None = None,
+    *,
+    spacing: float = 0.5,
+    ax: Axes | None = None,
+) -> Axes:
+    """The far-field power that a panel of isotropic elements reflects in each direction.
+
+    0 dB is what lossless elements would give if all were in phase. The element in row r and column c
+    answers a direction with exp(-2j pi spacing (r sin(elevation) + c sin(azimuth) cos(elevation))), as in
+    the scenarios. Wideband solutions are drawn at the middle subcarrier, and a single row as a curve.
+
+    Args:
+        solution: Of one channel, such as `solution[0]`.
+        channels: That channel, whose `h_sr` and the precoder light the panel. By default a plane wave
+            falls on it head-on.
+        shape: (rows, columns); by default as square as the elements allow.
+        spacing: Between elements, in wavelengths.
+    """
+    _check_one(solution)
+    phi = solution.phi.numpy(force=True).reshape(-1, solution.phi.shape[-1])
+    shape, spacing = _grid(shape, phi.shape[1]), checks.positive("spacing", spacing)
+    lit = np.ones((1, phi.shape[1])) if channels is None else _incident(solution, channels)
+    best = (abs(lit).sum(1) ** 2).sum() or 1.0
+    reflected = (lit * phi[len(phi) // 2]).reshape(-1, *shape)
+
+    # Enough directions for several in each lobe, and an odd number so that head-on is one.
+    degrees = np.linspace(-90, 90, 1 + 180 * min(math.ceil(max(shape) * spacing / 12), 4))
+    angles, gains = np.radians(degrees), []
+    for elevation in angles if shape[0] > 1 else [0.0]:
+        up = np.exp(-2j * np.pi * spacing * np.sin(elevation) * np.arange(shape[0]))
+        across = np.exp(-2j * np.pi * spacing * np.cos(elevation) * np.outer(range(shape[1]), np.sin(angles)))
+        gains.append((abs(up @ reflected @ across) ** 2).sum(0) / best)
+    decibels = 10 * np.log10(np.maximum(gains, 1e-30))
+    decibels = decibels.clip(min=decibels.max() - _FLOOR_DB)
+
+    ax, label = _axes(ax), "reflected power (dB)"
+    if shape[0] == 1:
+        ax.plot(degrees, decibels[0])
+        ax.set(ylabel=label)
+        ax.grid(alpha=0.3)
+    else:
+        image = ax.imshow(decibels, origin="lower", extent=(-90, 90, -90, 90), cmap="magma")
+        ax.figure.colorbar(image, ax=ax, label=label)
+        ax.set(ylabel="elevation (degrees)", yticks=range(-90, 91, 45))
+    ax.set(xlabel="azimuth (degrees)", xticks=range(-90, 91, 45))
+    return ax
+
+
+def convergence(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The mean rate after each layer of a `DACBPG` called with `history=True`; `style` goes to `ax.plot`."""
+    if not isinstance(solution, Solution) or solution.history is None:
+        raise ValueError("solution must be a Solution with a history; call a DACBPG with history=True")
+    history = solution.history.numpy(force=True)
+    ax = _axes(ax)
+    ax.plot(history.reshape(-1, history.shape[-1]).mean(0)[: int(solution.iterations.max()) + 1], **style)
+    ax.set(xlabel="iteration", ylabel="mean rate (bit/s/Hz)")
+    _whole_ticks(ax.xaxis)
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def rate_distribution(rates: Solution | Tensor | ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The empirical distribution function of rates in bit/s/Hz; `style` goes to `ax.ecdf`.
+
+    Of a solution it takes every user's own rate, or with one user each channel's.
+    """
+    whose = ""
+    if isinstance(rates, Solution):
+        whose, rates = ("", rates.rate) if rates.user_rates is None else ("user's ", rates.user_rates)
+    values = checks.tensor("rates", rates)
+    if values.is_complex() or not values.numel():
+        raise ValueError(f"rates must hold real numbers, got {values.dtype} of shape {list(values.shape)}")
+    checks.finite("rates", values)
+    ax = _axes(ax)
+    ax.ecdf(values.numpy(force=True).ravel(), **style)
+    ax.set(xlabel=f"{whose}rate (bit/s/Hz)", ylabel="share at or below")
+    ax.grid(alpha=0.3)
+    return ax
+
+
+def _incident(solution: Solution, channels: Channels) -> np.ndarray:
+    """The field [streams of all users, n_ris] that falls on the panel, at the middle subcarrier."""
+    check_channels(channels)
+    if channels.cascaded is not None:
+        raise ValueError("cascaded channels do not tell what falls on the panel; leave channels out")
+    precoder = solution.precoder.numpy(force=True)
+    got, wanted = (channels.n_ris, channels.n_tx), (solution.phi.shape[-1], precoder.shape[-2])
+    if channels.batch_shape or got != wanted or precoder.ndim != 2 + channels.wideband + channels.multiuser:
+        raise ValueError(f"channels must be the solution's one channel, such as channels[0]; got {channels}")
+    h_sr = channels.h_sr.numpy(force=True).astype(complex)
+    if channels.wideband:
+        h_sr, precoder = h_sr[len(h_sr) // 2], precoder[len(precoder) // 2]
+    return (h_sr @ precoder).swapaxes(-1, -2).reshape(-1, channels.n_ris)
+
+
+def _check_one(solution: Solution) -> None:
+    if not isinstance(solution, Solution):
+        raise ValueError(f"solution must be a Solution, got {type(solution).__name__}")
+    if solution.rate.ndim:
+        raise ValueError(
+            f"solution must be one channel's, such as solution[0]; got a batch of {list(solution.rate.shape)}"
+        )
+
+
+def _grid(shape: tuple[int, int] | None, n_ris: int) -> tuple[int, int]:
+    rows, columns = grid("shape", n_ris if shape is None else shape)
+    if rows * columns != n_ris:
+        raise ValueError(f"shape must hold the solution's {n_ris} elements, got {rows} x {columns}")
+    return rows, columns
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _whole_ticks(*each: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    for axis in each:
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
