@@ -1,4 +1,4 @@
-"""Every snippet of the README and the docs, page by page, in an empty folder."""
+"""Every snippet of the README and the docs, as they are and as they were released, in an empty folder."""
 
 import re
 import shlex
@@ -12,6 +12,7 @@ from helpers import ROOT, python
 import risbf_torch as rb
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED = sorted((ROOT / "tests" / "releases").glob("*/*.md"))
 SHORT_RUN = [
     "trainer.max_steps=2",
     "data.val_batches=1",
@@ -52,22 +53,33 @@ def run_command(words, risbf):
             assert not words or words[0] in NOT_RUN, f"no way to run {words}"
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def commands(text):
+    return [shlex.split(line, comments=True) for line in text.replace("\\\n", "").splitlines()]
+
+
+def write_users_files(folder):
+    """What the pages in `folder` take for granted: a file of channels, and the table that files.md shows."""
+    drawn = rb.scenarios.preset("fig3", n_tx=8, n_rx=4, n_ris=16).draw(20)
+    scipy.io.savemat("channels.mat", {name: part.numpy() for name, part in drawn.parts.items()})
+    tables = [text for language, text in blocks(folder / "files.md") if language == "csv"]
+    Path("measured.csv").write_text(tables[0])
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES + RELEASED if blocks(page)], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_snippets_run(page, risbf):
     if "from sionna" in page.read_text(encoding="utf-8"):
         pytest.importorskip("sionna")
-    drawn = rb.scenarios.preset("fig3", n_tx=8, n_rx=4, n_ris=16).draw(20)
-    scipy.io.savemat(
-        "channels.mat", {name: getattr(drawn, name).numpy() for name in ("h_sr", "h_rd", "h_sd")}
-    )
-    Path("measured.csv").write_text(dict(blocks(ROOT / "docs" / "files.md"))["csv"])
+    if page.name != "README.md":  # which must work in a fresh clone
+        write_users_files(page.parent)
     names = {}
     for language, text in blocks(page):
         assert language in ("python", "bash", "csv")
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
-        for line in text.replace("\\\n", "").splitlines() if language == "bash" else []:
-            run_command(shlex.split(line, comments=True), risbf)
+        for words in commands(text) if language == "bash" else []:
+            run_command(words, risbf)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
