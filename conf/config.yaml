@@ -4,15 +4,20 @@ defaults:
   - trainer: cpu
   - _self_
   - experiment: null
+  - override hydra/job_logging: none
 
 seed: 0            # of the training batches
 checkpoint: null   # train: the last.ckpt to resume from; evaluate: the network to test
+finetune: null     # train: start from `shipped`, or from any checkpoint's weights
 export: null       # train: also write the small model.ckpt to this path
+search_batches: 8  # test batches on which the search runs too, for the share of its rate
 
 optimizer:
-  gradient: autograd   # or smoothed, which needs more steps and ends higher
+  gradient: auto       # autograd or smoothed; auto is smoothed for fine-tuning and for several users
   lr: 0.02
   half_life: 150       # steps; independent of trainer.max_steps, so that a run can be extended
+  pairs: 6             # smoothed: pairs of opposite changes to the parameters, for each batch
+  spread: 0.15         # and their standard deviation
 
 hydra:
   run:

@@ -5,8 +5,17 @@ alphabet: null       # a CSV file, or a list of [real, imaginary]
 amplitude: 1.0
 n_layers: 8
 step_size: null
-learnable: true      # or step, or extrapolation
+learnable: true      # or step, extrapolation, annealing, or a list of them
 extrapolation: true
 start: null
 tolerance: 1.0e-4
 backend: auto
+utility: sum         # of several users; or min, or log
+effort: 1
+panel:               # as in Panel, with the bits or the alphabet above
+  shape: null        # [rows, columns]
+  groups: null       # rows, columns, or a label for each element
+  tile: null         # in place of groups: the [rows, columns] that share a control line
+  stuck: null        # [[element, state], ...]
+  states: null       # in place of bits: what read_panel reads, or a table of [real, imaginary]
+  frequencies: null  # for read_panel: the subcarriers, in Hz

@@ -1,54 +1,171 @@
-"""`risbf train` and `risbf evaluate`: Hydra overrides in, jobs out.
+"""`risbf train` and `risbf evaluate`: Hydra runs the jobs, through any launcher and sweeper.
 
-This uses Hydra's compose API, not `@hydra.main`: errors stay one line, and each job of a sweep
-gets a process of its own, which DDP needs.
+`@hydra.main` is not used, since it would own the arguments, print tracebacks, and write into a run's
+folder before the config is checked.
 """
 
 from __future__ import annotations
 
 import argparse
+import contextlib
 import difflib
-import itertools
-import os
-import subprocess
+import functools
+import logging
 import sys
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from risbf_torch.io.disk import atomic, bundled
+from risbf_torch.io.disk import bundled
 
-if TYPE_CHECKING:
-    from risbf_torch.training.config import Config
-    from risbf_torch.training.run import Job
-
-# The other ranks of a DDP job run the same command, and must not read the clock again.
-_FOLDER_VARIABLE = "RISBF_RUN_DIR"
+_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
+_PATHS = ("checkpoint", "finetune", "export", "data.file", "model.alphabet", "model.panel.states", *_FOLDERS)
+_ONLY_FOR_TRAINING = ("export", "seed", "optimizer", "trainer.max_steps", "trainer.max_time")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as trainer.max_steps=10")
     parser.add_argument(
-        "-m", "--multirun", action="store_true", help="run every combination, as in model.bits=1,2"
+        "-m", "--multirun", action="store_true", help="sweep, as in model.bits=1,2, with Hydra's launcher"
     )
-    parser.add_argument("--cfg", nargs="?", const="job", choices=["job"], help="print the config and stop")
+    parser.add_argument(
+        "--cfg", nargs="?", const="job", choices=["job", "hydra", "all"], help="print the config and stop"
+    )
     parser.add_argument(
         "--config-dir", type=Path, help="a folder with more model/, data/ or experiment/ files"
     )
 
 
 def run(args: argparse.Namespace) -> None:
+    from hydra import initialize_config_dir
+    from hydra.core.global_hydra import GlobalHydra
     from hydra.errors import HydraException
     from omegaconf.errors import OmegaConfBaseException
     from yaml import YAMLError
 
     try:
-        (_sweep if args.multirun else _single)(args)
+        overrides = [_as_hydra_reads(word) for word in args.overrides]
+        if args.config_dir is not None:
+            if not args.config_dir.is_dir():
+                raise ValueError(f"--config-dir must be a folder, got {args.config_dir}")
+            overrides.append(f"hydra.searchpath=[{_quoted(f'file://{args.config_dir.resolve()}')}]")
+        with (
+            initialize_config_dir(str(bundled("conf")), args.command, version_base="1.3"),
+            _root_logger_kept(),
+        ):
+            _launch(GlobalHydra.instance().hydra, args, overrides)
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise ValueError(_explain(error)) from error
 
 
+def _launch(hydra: Any, args: argparse.Namespace, overrides: list[str]) -> None:
+    from hydra.types import RunMode
+    from omegaconf import OmegaConf
+
+    from risbf_torch.training.config import Config
+    from risbf_torch.training.task import prepare, task
+    from risbf_torch.training.trainer import build_trainer
+
+    training = args.command == "train"
+    sweeps = args.multirun or hydra.get_mode("config", overrides) == RunMode.MULTIRUN
+    overrides = [*overrides, "hydra.mode=MULTIRUN"] if sweeps else overrides
+    whole = hydra.compose_config("config", overrides, RunMode.MULTIRUN if sweeps else RunMode.RUN)
+    if args.cfg in ("hydra", "all"):
+        print(OmegaConf.to_yaml(hydra.get_sanitized_cfg(whole, args.cfg)), end="")
+        return
+    jobs = _foreseen(hydra, whole) if sweeps else [whole]
+    if args.cfg and not jobs:
+        print(OmegaConf.to_yaml(hydra.get_sanitized_cfg(whole, "job")), end="")
+    # No job starts, and nothing is written, unless all are sound.
+    for number, job in enumerate(jobs):
+        with _current(job, number if sweeps else None) as (composed, folder):
+            if args.cfg:
+                print(f"Job {number}: {' '.join(job.hydra.overrides.task)}\n" * sweeps, end="")
+                print(OmegaConf.to_yaml(asdict(Config.of(composed))), end="")
+            else:
+                settings = prepare(composed, folder, training).config.trainer
+                if not sweeps or whole.hydra.runtime.choices["hydra/launcher"] == "basic":
+                    build_trainer(settings, folder)  # another launcher's machines may have other devices
+    if args.cfg:
+        return
+    keys = [word.lstrip("+").partition("=")[0] for word in overrides]
+    if not training and (unused := [key for key in keys if key.startswith(_ONLY_FOR_TRAINING)]):
+        print(
+            f"risbf: note: evaluate trains nothing, so it does not use {', '.join(unused)}", file=sys.stderr
+        )
+    (hydra.multirun if sweeps else hydra.run)("config", functools.partial(task, training=training), overrides)
+
+
+def _foreseen(hydra: Any, whole: Any) -> list[Any]:
+    """The config of each job of a grid. Other sweepers choose theirs as they go."""
+    from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+
+    if whole.hydra.runtime.choices["hydra/sweeper"] != "basic":
+        return []
+    words = [f"{key}={value}" for key, value in (whole.hydra.sweeper.params or {}).items()]
+    parsed = OverridesParser.create(hydra.config_loader).parse_overrides(
+        [*words, *whole.hydra.overrides.task]
+    )
+    (grid,) = BasicSweeper.split_arguments(parsed, None)
+    return [hydra.config_loader.load_sweep_config(whole, job) for job in grid]
+
+
+@contextlib.contextmanager
+def _current(job: Any, number: int | None) -> Iterator[tuple[Any, Path]]:
+    """Let ${hydra:...} resolve as it will in the job; yield its own config and its folder."""
+    from hydra.core.hydra_config import HydraConfig
+    from omegaconf import OmegaConf, read_write
+
+    own, before = job.hydra, HydraConfig.instance().cfg
+    try:
+        HydraConfig.instance().set_config(job)
+        with read_write(own):
+            own.job.num, own.job.id = number or 0, str(number or 0)
+            folder = Path(own.run.dir) if number is None else Path(own.sweep.dir, str(own.sweep.subdir))
+            own.runtime.output_dir = str(folder.absolute())
+        HydraConfig.instance().set_config(job)
+        yield OmegaConf.masked_copy(job, [str(key) for key in job if key != "hydra"]), folder
+    finally:
+        HydraConfig.instance().cfg = before
+
+
+@contextlib.contextmanager
+def _root_logger_kept() -> Iterator[None]:
+    """Hydra replaces the root logger's handlers, which belong to whoever called us."""
+    root = logging.getLogger()
+    handlers, level = root.handlers[:], root.level
+    try:
+        yield
+    finally:
+        root.handlers[:] = handlers
+        root.setLevel(level)
+
+
+def _as_hydra_reads(word: str) -> str:
+    """Quote a path that Hydra's grammar would refuse, such as "run (2)" or "snr=10.npz"."""
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+    from hydra.errors import HydraException
+
+    key, _, value = word.partition("=")
+    if key.lstrip("+") not in _PATHS:
+        return word
+    if key in _FOLDERS and value.startswith("~"):
+        value = str(Path(value).expanduser())
+    try:
+        OverridesParser.create().parse_overrides([f"{key}={value}"])
+    except HydraException:
+        value = _quoted(value)
+    return f"{key}={value}" if value else word
+
+
+def _quoted(text: object) -> str:
+    return "'" + str(text).replace("'", "\\'") + "'"
+
+
 def _explain(error: BaseException) -> str:
+    from hydra.errors import OverrideParseException
     from omegaconf.errors import ConfigAttributeError, ConfigKeyError, MissingMandatoryValue
 
     cause: Any = error if hasattr(error, "full_key") else error.__cause__
@@ -60,87 +177,6 @@ def _explain(error: BaseException) -> str:
         close = difflib.get_close_matches(str(cause.key), known, 1)
         return f"unknown config key {key}" + (f"; did you mean {close[0]}?" if close else "")
     lines = str(error).split("Config search path")[0].split("See https")[0].strip().splitlines()
+    if isinstance(error, OverrideParseException):
+        return f"{' '.join(lines)}; to pass special characters, quote the value, as in \"key='a (1)'\""
     return f"{key}: {str(cause).splitlines()[0]}" if key else " ".join(lines)
-
-
-def _compose(args: argparse.Namespace, overrides: list[str]) -> tuple[Config, Any]:
-    """The checked config, and Hydra's own."""
-    from hydra import compose, initialize_config_dir
-    from omegaconf import OmegaConf
-
-    from risbf_torch.training.config import Config
-
-    if args.config_dir is not None:
-        if not args.config_dir.is_dir():
-            raise ValueError(f"--config-dir must be a folder, got {args.config_dir}")
-        overrides = [*overrides, f"hydra.searchpath=[{_quoted(f'file://{args.config_dir.resolve()}')}]"]
-    with initialize_config_dir(str(bundled("conf")), version_base="1.3"):
-        composed = compose("config", overrides, return_hydra_config=True)
-    own = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
-    config: Any = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), own))
-    return config, composed.hydra
-
-
-def _quoted(text: object) -> str:
-    return "'" + str(text).replace("'", "\\'") + "'"
-
-
-def _job(args: argparse.Namespace, overrides: list[str], config: Config, folder: Path) -> Job:
-    from risbf_torch.training.run import Job, quieten_lightning
-
-    quieten_lightning()
-    keys = (override.lstrip("+").partition("=")[0].split(".") for override in overrides)
-    model_keys = frozenset(key[1] for key in keys if key[0] == "model" and len(key) > 1)
-    return Job(config, folder, args.command == "train", model_keys)
-
-
-def _single(args: argparse.Namespace) -> None:
-    from omegaconf import OmegaConf
-
-    config, hydra = _compose(args, args.overrides)
-    text = OmegaConf.to_yaml(asdict(config))
-    if args.cfg:
-        print(text, end="")
-        return
-    folder = Path(os.environ.get(_FOLDER_VARIABLE) or hydra.run.dir).expanduser()
-    job = _job(args, args.overrides, config, folder)
-    if job.trainer.world_size > 1:
-        os.environ[_FOLDER_VARIABLE] = str(folder)
-    if job.trainer.is_global_zero:
-        for name, contents in (("config", text), ("overrides", OmegaConf.to_yaml(args.overrides))):
-            with atomic(folder / ".hydra" / f"{name}.yaml") as file:
-                file.write(contents.encode())
-    results = job.run()
-    if job.trainer.is_global_zero:
-        print(f"\n{'test set':10} {'bit/s/Hz':>8}  {'± 95%':>6}  {'% of exact':>10}")
-        for name, row in results.items():
-            print(
-                f"{name:10} {row['rate']:8.3f}  {row['rate_interval']:6.3f}  {row['percent_of_exact']:10.2f}"
-            )
-        print(f"Files are in {folder}; see them with: tensorboard --logdir {folder}")
-
-
-def _sweep(args: argparse.Namespace) -> None:
-    from hydra.core.override_parser.overrides_parser import OverridesParser
-
-    choices = [
-        [f"{override.get_key_element()}={value}" for value in override.sweep_string_iterator()]
-        if override.is_sweep_override()
-        else [str(override.input_line)]
-        for override in OverridesParser.create().parse_overrides(args.overrides)
-    ]
-    jobs = [list(overrides) for overrides in itertools.product(*choices)]
-    folders: list[Path] = []
-    root = None
-    for number, overrides in enumerate(jobs):
-        config, hydra = _compose(args, overrides)
-        hydra.job.num, root = number, root or Path(hydra.sweep.dir)
-        folders.append(root / str(hydra.sweep.subdir))
-        _job(args, overrides, config, folders[-1])  # so that no job starts unless all are sound
-    extra = [] if args.config_dir is None else ["--config-dir", str(args.config_dir)]
-    for number, (overrides, folder) in enumerate(zip(jobs, folders, strict=True)):
-        print(f"Job {number}: {' '.join(overrides)}", flush=True)
-        place = f"hydra.run.dir={_quoted(folder)}"
-        command = [sys.executable, "-m", "risbf_torch", args.command, *extra, *overrides, place]
-        if subprocess.run(command + ["--cfg"] * bool(args.cfg), check=False).returncode:
-            raise ValueError(f"job {number} failed: {' '.join(overrides)}")

@@ -1,7 +1,9 @@
-"""Training and evaluation through Lightning."""
+"""Training and evaluation through Lightning, and what a step rule of your own needs."""
 
+from risbf_torch.models.steps import PRECODER, SURFACE, Step
 from risbf_torch.training.config import DataConfig
 from risbf_torch.training.data import ChannelDataModule
 from risbf_torch.training.module import RateModule
+from risbf_torch.training.sample import Sample
 
-__all__ = ["ChannelDataModule", "DataConfig", "RateModule"]
+__all__ = ["PRECODER", "SURFACE", "ChannelDataModule", "DataConfig", "RateModule", "Sample", "Step"]

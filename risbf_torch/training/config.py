@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from omegaconf import OmegaConf
+
 from risbf_torch import checks
+
+GRADIENTS = ("autograd", "smoothed")
+SIZES = ("n_tx", "n_rx", "n_ris", "n_subcarriers", "n_users")
+GEOMETRY = ("rx_distance_m", "ris_distance_share", "ris_offset_m")
+_SHARED_BY_GROUPS = ("groups", "val_batches", "test_batches", "eval_seed", "num_workers")
 
 
 @dataclass
 class DataConfig:
     """Where channels come from. The defaults are those of `conf/data/fig3.yaml`.
 
-    A single value may stand for a list of choices or for a range.
+    A single value may stand for a list of choices or for a range. `scenarios` holds presets' names,
+    or objects with a method `draw(count, seed)` that returns `Channels`.
     """
 
     scenarios: Any = "fig3"
@@ -27,7 +36,7 @@ class DataConfig:
     snr_db: float | None = None
     snr_offset_db: Any = 0.0
     settings: dict[str, Any] = field(default_factory=dict)
-    estimation_error: float = 0.0
+    estimation_error: Any = 0.0
     file: str | None = None
     wideband: bool = False
     read: dict[str, Any] = field(default_factory=dict)
@@ -37,16 +46,18 @@ class DataConfig:
     test_batches: int = 64
     eval_seed: int = 0
     num_workers: int = 0
+    n_users: Any = None
+    multiuser: bool = False
+    weights: Any = None
+    weight_range: Any = None
+    groups: Any = None
 
     def __post_init__(self) -> None:
-        for name in ("scenarios", "n_tx", "n_rx", "n_ris", "n_streams", "n_subcarriers"):
-            value = getattr(self, name)
-            setattr(self, name, list(value) if isinstance(value, list | tuple) else [value])
+        for name in ("scenarios", "n_streams", *SIZES):
+            setattr(self, name, choices(getattr(self, name)))
             if not getattr(self, name) and name != "scenarios":
                 raise ValueError(f"data.{name} must list at least one choice, got []")
-        if not self.scenarios and self.file is None:
-            raise ValueError("data.file must be set, since data.scenarios lists nothing to draw")
-        for name in ("rx_distance_m", "ris_distance_share", "ris_offset_m", "snr_offset_db"):
+        for name in (*GEOMETRY, "snr_offset_db", "weight_range"):
             if getattr(self, name) is not None or name == "snr_offset_db":
                 setattr(self, name, _range(f"data.{name}", getattr(self, name)))
         if self.rx_distance_m is not None:
@@ -55,15 +66,63 @@ class DataConfig:
             checks.whole(f"data.{name}", getattr(self, name))
         for name in ("eval_seed", "num_workers"):
             checks.whole(f"data.{name}", getattr(self, name), 0)
-        checks.number("data.estimation_error", self.estimation_error, 0)
+        errors = [
+            checks.number("data.estimation_error", e, 0) for e in choices(self.estimation_error) or [[]]
+        ]
+        self.estimation_error = errors if len(errors) > 1 else errors[0]
         if self.snr_db is not None:
             checks.number("data.snr_db", self.snr_db, -900, 900)
-        elif self.file is not None:
-            raise ValueError("data.file needs data.snr_db, the transmit power over the noise power in dB")
-        if self.wideband and self.file is None and None in self.n_subcarriers:
-            raise ValueError("data.wideband describes data.file; for drawn channels set data.n_subcarriers")
         if len(self.split) != 3 or min(self.split) < 0 or not abs(sum(self.split) - 1) < 1e-6:
             raise ValueError(f"data.split must be three shares that sum to 1, got {self.split}")
+        if self.groups:
+            self.members()
+        else:
+            self._check_origin()
+            self._check_weights()
+
+    def members(self) -> list[DataConfig]:
+        """The whole config of each group; without groups, this one."""
+        if not self.groups:
+            return [self]
+        if not isinstance(self.groups, list | tuple) or not all(isinstance(g, dict) for g in self.groups):
+            raise ValueError(f"data.groups must list dicts of data keys, got {self.groups!r}")
+        allowed = [each.name for each in fields(self) if each.name not in _SHARED_BY_GROUPS]
+        members = []
+        for number, group in enumerate(self.groups):
+            try:
+                for key in group:
+                    checks.one_of("each key", key, allowed)
+                merged = {key: getattr(self, key) | group.get(key, {}) for key in ("settings", "read")}
+                members.append(replace(self, **(group | merged), groups=None))
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"data.groups[{number}]: {error}") from error
+        return members
+
+    def _check_origin(self) -> None:
+        if self.file is not None:
+            if self.snr_db is None:
+                raise ValueError("data.file needs data.snr_db, the transmit power over the noise power in dB")
+            if self.n_users != [None]:
+                raise ValueError("data.n_users is for drawn channels; for a file set data.multiuser=true")
+        elif not self.scenarios:
+            raise ValueError("data.file must be set, since data.scenarios lists nothing to draw")
+        elif self.wideband and None in self.n_subcarriers:
+            raise ValueError("data.wideband describes data.file; for drawn channels set data.n_subcarriers")
+        elif self.multiuser and None in self.n_users:
+            raise ValueError("data.multiuser describes data.file; for drawn channels set data.n_users")
+
+    def _check_weights(self) -> None:
+        if self.weight_range is not None:
+            checks.number("data.weight_range", self.weight_range[0], 0)
+        if self.weights is not None:
+            self.weights = [checks.number("data.weights", weight, 0) for weight in choices(self.weights)]
+            if self.weight_range is not None:
+                raise ValueError("data.weights and data.weight_range are both set; give one of them")
+
+
+def choices(value: Any) -> list[Any]:
+    """A list, for which a single value may stand."""
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _range(name: str, value: Any) -> list[float]:
@@ -71,6 +130,16 @@ def _range(name: str, value: Any) -> list[float]:
     if len(ends) != 2 or ends[0] > ends[1]:
         raise ValueError(f"{name} must be a number or [low, high], got {value!r}")
     return ends
+
+
+@dataclass
+class PanelConfig:
+    shape: Any = None
+    groups: Any = None
+    tile: Any = None
+    stuck: Any = None
+    states: Any = None
+    frequencies: Any = None
 
 
 @dataclass
@@ -86,6 +155,9 @@ class ModelConfig:
     start: str | None
     tolerance: float
     backend: str
+    utility: str = "sum"
+    effort: int = 1
+    panel: PanelConfig = field(default_factory=PanelConfig)
 
 
 @dataclass
@@ -93,9 +165,13 @@ class OptimizerConfig:
     lr: float
     half_life: float
     gradient: str
+    pairs: int = 6
+    spread: float = 0.15
 
     def __post_init__(self) -> None:
-        checks.one_of("optimizer.gradient", self.gradient, ("autograd", "smoothed"))
+        checks.one_of("optimizer.gradient", self.gradient, (*GRADIENTS, "auto"))
+        checks.whole("optimizer.pairs", self.pairs)
+        checks.positive("optimizer.spread", self.spread)
         checks.positive("optimizer.lr", self.lr)
         checks.positive("optimizer.half_life", self.half_life)
 
@@ -111,6 +187,9 @@ class TrainerConfig:
     log_every_n_steps: int
     gradient_clip_val: float | None
     enable_progress_bar: bool
+    accumulate_grad_batches: int = 1
+    precision: str = "32-true"
+    max_time: str | None = None
 
     def __post_init__(self) -> None:
         # "auto" is missing on purpose: it would pick Apple's MPS, whose complex algebra is unreliable.
@@ -118,6 +197,10 @@ class TrainerConfig:
         checks.one_of("trainer.strategy", self.strategy, ("auto", "ddp"))
         for name in ("num_nodes", "max_steps", "val_check_interval", "log_every_n_steps"):
             checks.whole(f"trainer.{name}", getattr(self, name))
+        checks.whole("trainer.accumulate_grad_batches", self.accumulate_grad_batches)
+        checks.one_of("trainer.precision", self.precision, ("32-true", "32", "64-true", "64"))
+        if self.max_time is not None and not re.fullmatch(r"\d+(:\d+){3}", self.max_time):
+            raise ValueError(f"trainer.max_time must be DD:HH:MM:SS, got {self.max_time!r}")
         if self.accelerator == "cpu":
             checks.whole("trainer.devices", self.devices)
         if self.gradient_clip_val is not None:
@@ -133,6 +216,15 @@ class Config:
     seed: int
     checkpoint: str | None
     export: str | None
+    finetune: str | None = None
+    search_batches: int = 8
 
     def __post_init__(self) -> None:
         checks.whole("seed", self.seed, 0)
+        checks.whole("search_batches", self.search_batches, 0)
+
+    @staticmethod
+    def of(composed: Any) -> Config:
+        """Check what Hydra composed, or the same in plain types."""
+        config: Any = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), composed))
+        return config

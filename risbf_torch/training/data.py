@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import lightning
 import torch
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, DistributedSampler
 
 from risbf_torch import checks
+from risbf_torch.core.channels import Channels
 from risbf_torch.training.config import DataConfig
-from risbf_torch.training.sources import TEST, TRAIN, VALIDATION, Drawn, Sample, Source, Stored
+from risbf_torch.training.sample import Sample
+from risbf_torch.training.sources import TEST, TRAIN, VALIDATION, source
+
+EPOCH_STEPS = 50
 
 
 class ChannelDataModule(lightning.LightningDataModule):
-    """Endless fresh training batches, and fixed validation and test sets.
+    """Endless fresh training batches, and fixed validation and test sets, dealt to the ranks.
 
-    It deals batches to the ranks itself, so give the Trainer `use_distributed_sampler=False`.
+    Unless the Trainer counts batches with `val_check_interval` or `limit_train_batches`, an epoch is
+    50 steps, or `max_steps` if that is fewer, so that whatever waits for an epoch's end gets one.
 
     Args:
         config: Where the channels come from; the paper's Fig. 3 layout by default.
@@ -27,29 +32,24 @@ class ChannelDataModule(lightning.LightningDataModule):
 
     def __init__(self, config: DataConfig | None = None, seed: int = 0) -> None:
         super().__init__()
-        config = config or DataConfig()
-        self._source: Source = (Drawn if config.file is None else Stored)(
-            config, checks.whole("seed", seed, 0)
-        )
-        # The first batch of this run, and the step at which it is used.
-        self._first_batch = self._first_step = 0
+        self._source = source(config or DataConfig(), checks.whole("seed", seed, 0))
+        # The first batch of this run, and how many each rank had used by then.
+        self._first_batch = self._used_before = 0
 
-    def check(self, n_streams: int, training: bool) -> None:
-        """Refuse now what would otherwise fail in the middle of a run."""
-        source = self._source
-        limit = source.fewest_antennas()
-        for count in source.config.n_streams:
-            name = "model.n_streams" if count is None else "data.n_streams"
-            checks.whole(
-                f"{name}, with as few as {limit} antennas,", n_streams if count is None else count, 1, limit
-            )
-        needed = (TRAIN, VALIDATION, TEST) if training else (TEST,)
-        if not all(source.n_batches(split) for split in needed):
-            raise ValueError(f"data.split={source.config.split} leaves a set that this run needs empty")
-        source[TEST, 0]
+    def check(self, n_streams: int, training: bool) -> list[Channels]:
+        """Refuse now what would otherwise fail in the middle of a run; return one channel of each shape."""
+        return self._source.check(n_streams, (TRAIN, VALIDATION, TEST) if training else (TEST,))
+
+    @property
+    def has_validation_set(self) -> bool:
+        return self._source.n_batches(VALIDATION) > 0
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(_Endless(self))
+        def indices() -> Iterable[int]:
+            rank, n_ranks = self._place()
+            return itertools.count(self._next_batch() + rank, n_ranks)
+
+        return self._loader(_Keys(TRAIN, indices, self._epoch_batches()))
 
     def val_dataloader(self) -> DataLoader[Any]:
         return self._fixed(VALIDATION)
@@ -58,30 +58,43 @@ class ChannelDataModule(lightning.LightningDataModule):
         return self._fixed(TEST)
 
     def state_dict(self) -> dict[str, int]:
-        return {"next_batch": self._next_batch(), "step": self._position()[2]}
+        return {"next_batch": self._next_batch(), "step": self._used()}
 
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
-        self._first_batch, self._first_step = state_dict["next_batch"], state_dict["step"]
+        self._first_batch, self._used_before = state_dict["next_batch"], state_dict["step"]
 
-    def _position(self) -> tuple[int, int, int]:
-        """This process's rank, the number of ranks, and the steps taken so far."""
-        trainer = self.trainer
-        return (
-            (0, 1, 0) if trainer is None else (trainer.global_rank, trainer.world_size, trainer.global_step)
-        )
+    def _place(self) -> tuple[int, int]:
+        """This process's rank, and the number of ranks."""
+        return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
+
+    def _used(self) -> int:
+        """The batches that each rank has trained on; under accumulation, more than the steps."""
+        if self.trainer is None or not self.trainer.global_step:
+            return 0
+        return self.trainer.fit_loop.epoch_loop.batch_progress.total.processed
 
     def _next_batch(self) -> int:
-        _, n_ranks, step = self._position()
-        return self._first_batch + max(step - self._first_step, 0) * n_ranks
+        return self._first_batch + max(self._used() - self._used_before, 0) * self._place()[1]
+
+    def _epoch_batches(self) -> int | None:
+        trainer = self.trainer
+        if not isinstance(trainer, lightning.Trainer):
+            return None
+        if any(isinstance(count, int) for count in (trainer.val_check_interval, trainer.limit_train_batches)):
+            return None
+        steps = min(trainer.max_steps, EPOCH_STEPS) if trainer.max_steps > 0 else EPOCH_STEPS
+        return steps * trainer.accumulate_grad_batches
 
     def _fixed(self, split: int) -> DataLoader[Any]:
-        # Unlike a DistributedSampler, this repeats no batch, so no channel counts twice.
-        rank, n_ranks, _ = self._position()
-        keys = [(split, index) for index in range(rank, self._source.n_batches(split), n_ranks)]
+        rank, n_ranks = self._place()
+        own = range(rank, self._source.n_batches(split), n_ranks)
+        if own:
+            return self._loader(_Keys(split, lambda: own, len(own)))
         # Lightning would let a rank without batches skip the epoch's end, where the others wait for it.
-        return self._loader(keys) if keys else DataLoader([None], None, generator=torch.Generator())  # type: ignore[arg-type]
+        nothing: Any = {(split, 0): None}
+        return DataLoader(nothing, None, sampler=_Keys(split, lambda: [0], 1), generator=torch.Generator())
 
-    def _loader(self, keys: Iterable[tuple[int, int]]) -> DataLoader[Any]:
+    def _loader(self, keys: _Keys) -> DataLoader[Any]:
         workers = self._source.config.num_workers
         collate: Any = _as_is
         # With a generator of its own, the loader leaves the global random state alone.
@@ -95,15 +108,23 @@ class ChannelDataModule(lightning.LightningDataModule):
         )
 
 
-class _Endless:
-    """This rank's training keys, from wherever the run stands when iteration begins."""
+class _Keys(DistributedSampler[Any]):
+    """This rank's keys, from wherever the run stands when iteration begins.
 
-    def __init__(self, data: ChannelDataModule) -> None:
-        self.data = data
+    Unlike its base class, it pads nothing, so no channel counts twice. The base tells Lightning not to
+    deal the keys a second time.
+    """
+
+    def __init__(self, split: int, indices: Callable[[], Iterable[int]], length: int | None) -> None:
+        self.split, self.indices, self.length, self.shuffle = split, indices, length, False
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
-        rank, n_ranks, _ = self.data._position()
-        return ((TRAIN, index) for index in itertools.count(self.data._next_batch() + rank, n_ranks))
+        return ((self.split, index) for index in itertools.islice(self.indices(), self.length))
+
+    def __len__(self) -> int:
+        if self.length is None:
+            raise TypeError("the training batches are endless")
+        return self.length
 
 
 def _as_is(sample: Sample) -> Sample:

@@ -1,49 +1,97 @@
-"""Two ways to climb the rate. Each returns a loss to differentiate, and the batch's true mean rate."""
+"""Two ways to climb the utility. Each returns a loss to differentiate, and the batch's true mean rate."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
-from torch import Tensor
-from torch.func import functional_call
+from torch import Tensor, nn
 
-from risbf_torch.core.problem import achievable_rate, true_rate
-from risbf_torch.models.dacbpg import DACBPG
-from risbf_torch.training.sources import Sample
+from risbf_torch.core.rates import user_rates
+from risbf_torch.core.solution import Solution
+from risbf_torch.training.sample import Sample
+from risbf_torch.training.scoring import run, solvers, true_rates, weighted_sum, worth
 
-GRADIENTS = ("autograd", "smoothed")
-_PAIRS = 6
-_SPREAD = 0.15
+Loss = Callable[[Solution, Sample], Tensor]
+PAIRS = 6
+SPREAD = 0.15
 
 
-def autograd_loss(model: DACBPG, sample: Sample) -> tuple[Tensor, Tensor]:
-    """Back-propagate through the layers from the relaxed point, since rounding has no gradient."""
-    solution = model(sample.estimate, sample.snr_db)
-    climbed = achievable_rate(sample.truth, solution.precoder, solution.relaxed, sample.snr_db)
+def autograd_loss(
+    model: nn.Module, sample: Sample, own: Loss | None = None, history: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Back-propagate through the layers; by default, the utility at the relaxed point."""
+    solution = run(model, sample, history)
     with torch.no_grad():
-        rate = true_rate(solution, sample.truth, sample.estimate, sample.snr_db).mean()
-    # Relative gains, so that strong links do not drown out weak ones.
-    return -(climbed / (climbed.detach() + 1)).mean(), rate
+        rate = weighted_sum(true_rates(model, [solution], sample), sample).mean()
+    if own is None:
+        # Several users' precoder nulls their interference at the rounded point, and only there.
+        phi = solution.phi if sample.truth.multiuser else solution.relaxed
+        rates = user_rates(sample.truth, solution.precoder, phi, sample.snr_db)
+        climbed = worth(rates, sample, solvers(model)[-1].utility)
+        # Relative gains, so that strong links do not drown out weak ones.
+        loss = -(climbed / (climbed.detach().abs() + 1)).mean()
+    else:
+        loss = _own_loss(own, solution, sample)
+    if not loss.requires_grad:
+        raise ValueError("the loss has no gradient in any parameter; gradient='smoothed' needs none")
+    # DDP waits for a gradient of every parameter, used or not.
+    return loss + 0 * _flat(_trainable(model)).sum(), rate
 
 
-def smoothed_loss(model: DACBPG, sample: Sample, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Estimate the gradient of the rounded rate, averaged over Gaussian changes of the parameters.
+def smoothed_loss(
+    model: nn.Module,
+    sample: Sample,
+    rng: np.random.Generator,
+    own: Loss | None = None,
+    history: bool = False,
+    pairs: int = PAIRS,
+    spread: float = SPREAD,
+) -> tuple[Tensor, Tensor]:
+    """Estimate the gradient at the rounded solution, averaged over Gaussian changes of the parameters.
 
     Autograd cannot see a channel jump to another local optimum, nor past an element that has reached
     a state. Pairs of opposite changes see both, and need only forward passes, which the kernel runs.
     """
-    parameters = {name: value for name, value in model.named_parameters() if value.requires_grad}
-    flat = torch.cat(list(parameters.values()))
-
-    def rates(values: Tensor) -> Tensor:
-        changed = dict(zip(parameters, values.chunk(len(parameters)), strict=True))
-        solution = functional_call(model, changed, (sample.estimate, sample.snr_db))
-        return true_rate(solution, sample.truth, sample.estimate, sample.snr_db)
-
+    parameters = _trainable(model)
     with torch.no_grad():
-        changes = torch.from_numpy(rng.standard_normal((_PAIRS, len(flat)))).to(flat)
-        up, down = (
-            torch.stack([rates(flat + sign * change) for change in changes]) for sign in (_SPREAD, -_SPREAD)
-        )
-        slopes = ((up - down) / (up + down + 2)).mean(1).to(flat) / _SPREAD
-    return -((slopes[:, None] * changes).mean(0) * flat).sum(), (up + down).mean() / 2
+        centre = _flat(parameters)
+        changes = torch.from_numpy(rng.standard_normal((pairs, len(centre)))).to(centre)
+        solutions = []
+        try:
+            for values in torch.cat([centre + spread * changes, centre - spread * changes]):
+                _assign(parameters, values)
+                solutions.append(run(model, sample, history))
+        finally:
+            _assign(parameters, centre)
+        rates = true_rates(model, solutions, sample)
+        if own is None:
+            up, down = worth(rates, sample, solvers(model)[-1].utility).reshape(2, pairs, -1)
+            rises = ((up - down) / (up.abs() + down.abs() + 2)).mean(1)
+        else:
+            up, down = torch.stack([_own_loss(own, each, sample) for each in solutions]).reshape(2, pairs)
+            rises = (down - up) / 2
+        ascent = ((rises.to(centre) / spread)[:, None] * changes).mean(0)
+    return -(ascent * _flat(parameters)).sum(), weighted_sum(rates, sample).mean()
+
+
+def _own_loss(own: Loss, solution: Solution, sample: Sample) -> Tensor:
+    loss = own(solution, sample)
+    if not isinstance(loss, Tensor) or not loss.is_floating_point():
+        raise ValueError(f"loss must return a real tensor, got {getattr(loss, 'dtype', type(loss).__name__)}")
+    return loss.mean()
+
+
+def _trainable(model: nn.Module) -> list[Tensor]:
+    return [torch.view_as_real(p) if p.is_complex() else p for p in model.parameters() if p.requires_grad]
+
+
+def _flat(parameters: list[Tensor]) -> Tensor:
+    return torch.cat([each.reshape(-1) for each in parameters])
+
+
+def _assign(parameters: list[Tensor], values: Tensor) -> None:
+    """In place: `functional_call` would cost as much as the kernel does on a small batch."""
+    for each, part in zip(parameters, values.split([p.numel() for p in parameters]), strict=True):
+        each.copy_(part.view_as(each))

@@ -2,30 +2,26 @@
 
 from __future__ import annotations
 
-import copy
 import json
-import logging
-import warnings
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback, Checkpoint, TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.disk import atomic
-from risbf_torch.models.checkpoints import decode, header, load_checkpoint, pretrained_path, read_checkpoint
+from risbf_torch.models.checkpoints import header, load_checkpoint, read_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
-from risbf_torch.training.config import Config
+from risbf_torch.training import report
+from risbf_torch.training.config import Config, DataConfig, OptimizerConfig
 from risbf_torch.training.data import ChannelDataModule
 from risbf_torch.training.module import RateModule
+from risbf_torch.training.networks import SHIPPED, new_network, saved_network
+from risbf_torch.training.trainer import SafeCheckpointIO, slurm_job
 
-RESULTS_VERSION = 1
+RESULTS_VERSION = 2
 # These do not steer training, and a file may have moved.
 _FREE_ON_RESUMING = (
     "model.backend",
@@ -34,136 +30,120 @@ _FREE_ON_RESUMING = (
     "data.test_batches",
     "data.file",
 )
-Results = dict[str, dict[str, float]]
-
-
-class SafeCheckpointIO(TorchCheckpointIO):
-    """Replaces a checkpoint only with a whole one, and loads nothing but tensors and plain types."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic(path) as file:
-            torch.save(checkpoint, file)
-
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
-
-
-class _SaveLast(Checkpoint):
-    """Write last.ckpt after each validation and at the end."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if trainer.state.fn == "fit":
-            trainer.save_checkpoint(self.path)
-
-    def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        trainer.save_checkpoint(self.path)
 
 
 class Job:
-    """Everything that can be checked is checked here, before a file is written."""
+    """Everything that can be checked is checked here, before a file is written.
+
+    Attributes:
+        config: As it takes effect: with a saved network's own arguments, and the gradient chosen.
+    """
 
     def __init__(self, config: Config, folder: Path, training: bool, model_keys: frozenset[str]) -> None:
         """`model_keys` are the keys of `model` that the user set, which override a checkpoint's."""
         self.config, self.folder, self.training = config, folder, training
-        arguments = asdict(config.model)
-        if isinstance(arguments["alphabet"], str):
-            arguments["alphabet"] = torch.view_as_real(read_alphabet(arguments["alphabet"])).tolist()
-        self.model = DACBPG(**decode(arguments))
-        if config.data.file is not None and config.data.scenarios and any(config.data.snr_offset_db):
-            raise ValueError("data.file would inherit the power range of drawn channels; add data=file")
-        if training:
-            self._check_training()
-        elif (folder / "last.ckpt").exists():
+        self.model = new_network(config.model)
+        for data in config.data.members():
+            if data.file is not None and data.scenarios and any(data.snr_offset_db):
+                raise ValueError("data.file would inherit the power range of drawn channels; add data=file")
+        if not training and config.finetune is not None:
+            raise ValueError("finetune belongs to `risbf train`; name the network to test with checkpoint=")
+        if not training and (folder / "last.ckpt").exists():
             raise ValueError(f"{folder} holds a training run and its results; choose another hydra.run.dir")
-        elif config.checkpoint is not None or config.model.learnable:
-            path = config.checkpoint or pretrained_path(self.model._alphabet)
-            own = self.model._arguments
-            keys = set(model_keys) if config.checkpoint else set(own)
-            keys |= {"bits", "alphabet", "amplitude"} if keys & {"bits", "alphabet"} else set()
-            self.model = load_checkpoint(path, **decode({key: own[key] for key in keys}))
         self.data = ChannelDataModule(config.data, config.seed)
+        examples = self.data.check(1, training)
+        multiuser = any(each.multiuser for each in examples)
+        origin = config.finetune if training else config.checkpoint or (config.model.learnable and SHIPPED)
+        if origin:
+            self.model, described = saved_network(origin, config.model, model_keys, multiuser)
+            self.config = replace(self.config, model=described)
+        if config.optimizer.gradient == "auto":
+            gradient = "smoothed" if multiuser or config.finetune else "autograd"
+            self.config = replace(self.config, optimizer=replace(config.optimizer, gradient=gradient))
         self.data.check(self.model.n_streams, training)
-        self.trainer = self._trainer()
+        self._resumed = self._check_training() if training else None
 
-    def run(self) -> Results:
-        """Train if asked to, test, and return the test metrics of each model."""
-        config, trainer = self.config, self.trainer
-        plain = asdict(config)
-        module = RateModule(self.model, **asdict(config.optimizer), config=plain)
-        models = {"model": module}
+    def run(self, trainer: lightning.Trainer) -> dict[str, Any]:
+        """Train if asked to, validate, test, and return what results.json holds."""
+        config, plain = self.config, asdict(self.config)
+        module = RateModule(
+            self.model, **plain["optimizer"], search_batches=config.search_batches, config=plain
+        )
+        names = {"model": "model"}
         if self.training:
-            models = {"trained": module, "untrained": RateModule(copy.deepcopy(self.model))}
-            trainer.fit(module, datamodule=self.data, ckpt_path=config.checkpoint)
+            names = {"model": "trained", "start": "start" if config.finetune else "untrained"}
+            trainer.fit(module, datamodule=self.data, ckpt_path=self._resumed)
             if trainer.is_global_zero:
                 self._export(plain)
-        models["exact"] = RateModule(DACBPG(self.model.n_streams, **self.model._alphabet.arguments()))
+        logger: Any = trainer.logger
+        trainer.loggers = []
+        # A sweeper must not tune on the test set, unless the file has no other.
+        if self.data.has_validation_set:
+            trainer.validate(module, datamodule=self.data, verbose=False)
+        trainer.test(module, datamodule=self.data, verbose=False)
 
-        logger, trainer.loggers = trainer.logger, []
-        results = {}
-        for name, each in models.items():
-            metrics = trainer.test(each, datamodule=self.data, verbose=False)[0]
-            results[name] = {key.removeprefix("test/"): value for key, value in metrics.items()}
-        if trainer.is_global_zero and isinstance(logger, TensorBoardLogger):
-            scores = {f"test/{name}_rate": metrics["rate"] for name, metrics in results.items()}
+        tested, fair = module.scores["test"], config.model.utility != "sum"
+        validation = report.summary(module.scores.get("val", tested), "model", fair)
+        rows = {
+            title: report.summary(tested, name, fair) for name, title in (names | {"exact": "exact"}).items()
+        }
+        results = {
+            "format_version": RESULTS_VERSION,
+            "test": rows,
+            "paired": report.gains(tested),
+            "validation_rate": validation["utility" if fair else "rate"],
+        }
+        if trainer.is_global_zero:
+            scores = {f"test/{title}_rate": row["rate"] for title, row in rows.items()}
+            scores |= {f"test/{name}": value for name, value in report.gains(tested).items()}
             logger.log_hyperparams(plain, scores, step=trainer.global_step)
             logger.finalize("success")
             with atomic(self.folder / "results.json") as file:
-                file.write(
-                    json.dumps({"format_version": RESULTS_VERSION, "test": results}, indent=2).encode()
-                )
+                file.write(json.dumps(_without_nan(results), indent=2).encode())
         return results
 
-    def _check_training(self) -> None:
-        config = self.config
+    def _check_training(self) -> str | None:
+        """Returns the checkpoint to resume from."""
+        config, last = self.config, self.folder / "last.ckpt"
         if not config.model.learnable:
             raise ValueError("exact mode has nothing to train; use `risbf evaluate`, or set model.learnable")
-        if config.model.backend == "numba":
+        if config.model.backend == "numba" and config.optimizer.gradient == "autograd":
             raise ValueError("model.backend=numba gives no gradients; training needs auto or torch")
         if config.export is not None and Path(config.export).is_dir():
             raise ValueError(f"export must name a file, got the folder {config.export}")
-        if config.checkpoint is None:
-            if (self.folder / "last.ckpt").exists():
+        path = str(last) if self._requeued(last) else config.checkpoint
+        if path is None:
+            if last.exists():
                 raise ValueError(
                     f"{self.folder} already holds a run; continue it with "
-                    f"checkpoint={self.folder / 'last.ckpt'}, or choose another hydra.run.dir"
+                    f"checkpoint={last}, or choose another hydra.run.dir"
                 )
-            return
-        saved = read_checkpoint(config.checkpoint)
+            return None
+        saved = read_checkpoint(path)
         if "optimizer_states" not in saved:
-            raise ValueError(f"{config.checkpoint} holds only weights; resuming needs a run's last.ckpt")
-        now, then = _course(self.model._arguments, asdict(config)), _course(saved["model"], saved["config"])
-        if changed := [
-            f"{key}={value} (not {now.get(key)})" for key, value in then.items() if now.get(key) != value
-        ]:
             raise ValueError(
-                f"{config.checkpoint} was trained with {', '.join(changed)}; "
-                "to resume, repeat the overrides in its .hydra/overrides.yaml"
+                f"{path} holds only weights; resuming needs a run's last.ckpt. To start from these, "
+                f"use finetune={path}"
             )
+        resumed = load_checkpoint(path, backend=config.model.backend)
+        if changed := _changes(self.model, asdict(config), resumed, saved["config"]):
+            raise ValueError(
+                f"{path} was trained with {', '.join(changed)}; to resume, repeat the overrides in its "
+                f".hydra/overrides.yaml, or start anew from its weights with finetune={path}"
+            )
+        # It may have fewer kinds of parameter than a new network. The first weights are the starting network.
+        first = self.model.state_dict()
+        resumed.load_state_dict({name: first[name] for name in resumed.state_dict()})
+        self.model = resumed
+        return path
 
-    def _trainer(self) -> lightning.Trainer:
-        callbacks: list[Callback] = [_SaveLast(self.folder / "last.ckpt")]
-        if self.config.trainer.enable_progress_bar:
-            callbacks.append(_StepBar(refresh_rate=10))
-        settings = asdict(self.config.trainer)
-        # Even the shortest run validates once, so that TensorBoard has something to show.
-        settings["val_check_interval"] = min(settings["val_check_interval"], settings["max_steps"])
-        try:
-            return lightning.Trainer(
-                **settings,
-                logger=TensorBoardLogger(self.folder, name="", version="", default_hp_metric=False),
-                callbacks=callbacks,
-                plugins=[SafeCheckpointIO()],
-                check_val_every_n_epoch=None,
-                num_sanity_val_steps=0,
-                use_distributed_sampler=False,
-                enable_model_summary=False,
-                default_root_dir=self.folder,
-            )
-        except (MisconfigurationException, TypeError) as error:
-            raise ValueError(f"trainer: {error}") from error
+    def _requeued(self, last: Path) -> bool:
+        """Whether this very Slurm job, with this command, wrote `last` before it was stopped."""
+        if slurm_job() is None or not last.exists():
+            return False
+        saved = read_checkpoint(last)
+        same_command = saved["config"].get("checkpoint") == self.config.checkpoint
+        return same_command and saved.get("slurm_job") == slurm_job()
 
     def _export(self, config: dict[str, Any]) -> None:
         """The weights and the config, without the optimiser."""
@@ -172,37 +152,36 @@ class Job:
             SafeCheckpointIO().save_checkpoint(header(self.model, config) | {"state_dict": weights}, path)
 
 
-def _course(model: dict[str, Any], config: dict[str, Any]) -> dict[str, Any]:
-    """The settings that a resumed run must keep, by their config keys."""
-    groups = {"model": model, "optimizer": config.get("optimizer", {}), "data": config.get("data", {})}
-    keys = {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
-    keys |= {key: config[key] for key in config.keys() & {"seed"}}
+def _changes(model: DACBPG, config: dict[str, Any], saved: DACBPG, saved_config: dict[str, Any]) -> list[str]:
+    """The settings that a resumed run should have kept, by their config keys."""
+    now, then = _course(model, config), _course(saved, saved_config)
+    if saved_config.get("model", {}).get("learnable") == config["model"]["learnable"]:
+        del then["model.learnable"]  # true has come to mean more kinds
+    return [f"{key}={value} (not {now.get(key)})" for key, value in then.items() if now.get(key) != value]
+
+
+def _course(model: DACBPG, config: dict[str, Any]) -> dict[str, Any]:
+    groups = {"model": _comparable(model._arguments)}
+    keys = {}
+    # A key that an older checkpoint lacks had its default value.
+    if "data" in config:
+        groups["data"] = asdict(DataConfig(**config["data"]))
+    if "optimizer" in config:
+        groups["optimizer"] = asdict(OptimizerConfig(**config["optimizer"]))
+    if "seed" in config:
+        keys = {"seed": config["seed"], "finetune": config.get("finetune")}
+    keys |= {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
     return {key: value for key, value in keys.items() if key not in _FREE_ON_RESUMING}
 
 
-class _StepBar(TQDMProgressBar):
-    """One bar over all the steps, since training has no epochs."""
-
-    @property
-    def total_train_batches(self) -> int:
-        return self.trainer.max_steps
-
-    def on_train_epoch_start(self, trainer: lightning.Trainer, *args: Any) -> None:
-        super().on_train_epoch_start(trainer, *args)
-        self.train_progress_bar.set_description("Training")
+def _comparable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _comparable(each) for key, each in value.items()}
+    return value.tolist() if isinstance(value, torch.Tensor) else value
 
 
-def quieten_lightning() -> None:
-    """Hide advice that does not apply: workers, shards and checkpoints are all arranged on purpose."""
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    for advice in (
-        "does not have many workers",
-        "sync_dist=True",
-        "DistributedSampler",
-        "treespec, LeafSpec",
-        "ended before the epoch ended",
-        "Total length of `DataLoader`",
-        "module\\(s\\) in eval mode",
-    ):
-        warnings.filterwarnings("ignore", f".*{advice}")
+def _without_nan(value: Any) -> Any:
+    """JSON has no NaN, which is the interval of a single sample."""
+    if isinstance(value, dict):
+        return {key: _without_nan(each) for key, each in value.items()}
+    return None if math.isnan(value) else value

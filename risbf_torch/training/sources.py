@@ -5,101 +5,148 @@ from __future__ import annotations
 import inspect
 import itertools
 import math
-from typing import Any, NamedTuple
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.utils.data import Dataset
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels, flat_rows
 from risbf_torch.io.channels import read_channels
-from risbf_torch.scenarios import Clustered, Scenario, estimate, preset
+from risbf_torch.scenarios import Clustered, Scenario, estimate
 from risbf_torch.scenarios.presets import PRESETS
-from risbf_torch.training.config import DataConfig
+from risbf_torch.training.config import GEOMETRY, SIZES, DataConfig, choices
+from risbf_torch.training.sample import Sample
 
 TRAIN, VALIDATION, TEST = 0, 1, 2
-_SIZES = ("n_tx", "n_rx", "n_ris", "n_subcarriers")
+Seed = tuple[int, int, int]
 
 
-class Sample(NamedTuple):
-    """One batch. The model sees `estimate` and is scored on `truth`; `n_streams` None keeps its own."""
-
-    truth: Channels
-    estimate: Channels
-    snr_db: Tensor
-    n_streams: int | None
-
-
-class Source(Dataset[tuple[Any, ...]]):
+class Source(Dataset[Sample]):
     """A dataset whose keys are (split, index) and whose items are whole batches."""
 
     def __init__(self, config: DataConfig, seed: int) -> None:
         self.config, self.seed = config, seed
+
+    def n_batches(self, split: int) -> int:
+        """How many batches the validation or test set has."""
+        return self.config.val_batches if split == VALIDATION else self.config.test_batches
+
+    def check(self, n_streams: int, splits: tuple[int, ...]) -> list[Channels]:
+        """Refuse now what would otherwise fail in the middle of a run; return one channel of each shape."""
+        raise NotImplementedError
+
+
+class _Uniform(Source):
+    """A source without groups."""
 
     def __getitem__(self, key: tuple[int, int]) -> Sample:
         config, (split, index) = self.config, key
         seed = (self.seed if split == TRAIN else config.eval_seed, split, index)
         rng = np.random.default_rng(seed)
         truth, snr_db, powers = self._channels(rng, seed)
-        error = config.estimation_error
+        offsets = torch.from_numpy(rng.uniform(*config.snr_offset_db, truth.batch_shape))
+        n_streams, error = _pick(rng, config.n_streams), _pick(rng, choices(config.estimation_error))
         seen = estimate(truth, error, seed, mean_powers=powers) if error else truth
-        low, high = config.snr_offset_db
-        offsets = torch.from_numpy(rng.uniform(low, high, truth.batch_shape))
-        return Sample(truth, seen, (snr_db + offsets).float(), _pick(rng, config.n_streams))
+        weights = config.weights
+        if config.weight_range is not None:
+            weights = rng.uniform(*config.weight_range, (*truth.batch_shape, truth.n_users))
+        return Sample(truth, seen, (snr_db + offsets).float(), n_streams, weights, not self._varies())
 
-    def _channels(self, rng: np.random.Generator, seed: tuple[int, int, int]) -> tuple[Channels, float, Any]:
+    def check(self, n_streams: int, splits: tuple[int, ...]) -> list[Channels]:
+        config, examples = self.config, self._examples()
+        limit = min(min(each.n_tx, each.n_rx) for each in examples)
+        for count in config.n_streams:
+            name = "model.n_streams" if count is None else "data.n_streams"
+            checks.whole(
+                f"{name}, with as few as {limit} antennas,", n_streams if count is None else count, 1, limit
+            )
+        for each in examples:
+            if (config.weights or config.weight_range) and not each.multiuser:
+                raise ValueError("data.weights and data.weight_range need data.n_users or data.multiuser")
+            if config.weights is not None and len(config.weights) != each.n_users:
+                raise ValueError(f"data.weights must list {each.n_users} weights, got {config.weights}")
+        if not all(self.n_batches(split) for split in splits):
+            raise ValueError(f"data.split={config.split} leaves a set that this run needs empty")
+        self[TEST, 0]
+        return examples
+
+    def _varies(self) -> bool:
+        """Whether a batch shares some random choice."""
+        return _several(self.config.n_streams) or _several(choices(self.config.estimation_error))
+
+    def _channels(self, rng: np.random.Generator, seed: Seed) -> tuple[Channels, float, Any]:
         """The true channels, their snr_db, and their hops' expected powers if those are known."""
         raise NotImplementedError
 
-    def n_batches(self, split: int) -> int:
-        """How many batches the validation or test set has."""
-        return self.config.val_batches if split == VALIDATION else self.config.test_batches
-
-    def fewest_antennas(self) -> int:
+    def _examples(self) -> list[Channels]:
         raise NotImplementedError
 
 
-class Drawn(Source):
+class Drawn(_Uniform):
     """Channels from the scenarios, with a new geometry and size for each batch."""
 
-    def fewest_antennas(self) -> int:
-        config = self.config
-        every = itertools.product(config.scenarios, *(getattr(config, name) for name in _SIZES))
-        grids = [self._scenario(name, sizes).grids() for name, *sizes in every]
-        return min(math.prod(end) for tx, _, rx in grids for end in (tx, rx))
+    def __init__(self, config: DataConfig, seed: int) -> None:
+        super().__init__(config, seed)
+        for entry in config.scenarios:
+            if not callable(getattr(entry, "draw", None)):
+                checks.one_of("each of data.scenarios, unless it has a method draw,", entry, PRESETS)
+            elif config.snr_db is None:
+                raise ValueError(f"data.snr_db must be set, since a {type(entry).__name__} has none")
 
-    def _scenario(self, name: str, sizes: list[Any], **geometry: Any) -> Scenario:
-        chosen = {key: size for key, size in zip(_SIZES, sizes, strict=True) if size is not None}
-        return preset(name, **(chosen | geometry | self.config.settings))
-
-    def _channels(self, rng: np.random.Generator, seed: tuple[int, int, int]) -> tuple[Channels, float, Any]:
+    def _varies(self) -> bool:
         config = self.config
-        name = _pick(rng, config.scenarios)
-        own, snr_db = PRESETS[name]
-        geometry = {}
-        if isinstance(own, Clustered):
-            (x, y), length = own.ris_position, own.rx_position[0]
-            ranges = (config.rx_distance_m, config.ris_distance_share, config.ris_offset_m)
+        lists = [getattr(config, name) or [] for name in ("scenarios", *SIZES, *GEOMETRY)]
+        return super()._varies() or any(map(_several, lists))
+
+    def _examples(self) -> list[Channels]:
+        config = self.config
+        entries, *sizes = (_distinct(getattr(config, name)) for name in ("scenarios", *SIZES))
+        every = itertools.product(entries, itertools.product(*sizes))
+        return [_draw(self._scenario(entry, list(chosen)), 1, (0, 0, 0)) for entry, chosen in every]
+
+    def _scenario(self, entry: Any, sizes: list[Any], **geometry: Any) -> Any:
+        chosen = {key: size for key, size in zip(SIZES, sizes, strict=True) if size is not None}
+        scenario, changes = _own(entry), chosen | geometry | self.config.settings
+        if not changes:
+            return scenario
+        name = entry if isinstance(entry, str) else type(entry).__name__
+        if not isinstance(scenario, Scenario):
+            raise ValueError(f"a {name} is no Scenario, so the config cannot set its {', '.join(changes)}")
+        for key in changes:
+            checks.one_of(f"a setting of {name}", key, [field.name for field in fields(scenario)])
+        return replace(scenario, **changes)
+
+    def _channels(self, rng: np.random.Generator, seed: Seed) -> tuple[Channels, float, Any]:
+        config = self.config
+        entry = _pick(rng, config.scenarios)
+        own, geometry = _own(entry), {}
+        ranges = [getattr(config, name) for name in GEOMETRY]
+        if isinstance(own, Clustered) and any(ranges):
+            (x, y, *ris_height), (length, *rx_rest) = own.ris_position, own.rx_position
             distance, share, offset = (
                 rng.uniform(*ends) if ends else kept
                 for ends, kept in zip(ranges, (length, x / length, y), strict=True)
             )
-            geometry = {"rx_position": (distance, 0.0), "ris_position": (share * distance, offset)}
-        scenario = self._scenario(name, [_pick(rng, getattr(config, key)) for key in _SIZES], **geometry)
-        snr_db = snr_db if config.snr_db is None else config.snr_db
-        return scenario.draw(config.batch_size, seed), snr_db, scenario.mean_powers()
+            geometry["rx_position"] = (distance, *rx_rest)
+            geometry["ris_position"] = (share * distance, offset, *ris_height)
+        scenario = self._scenario(entry, [_pick(rng, getattr(config, key)) for key in SIZES], **geometry)
+        snr_db = PRESETS[entry].snr_db if config.snr_db is None else config.snr_db
+        powers = scenario.mean_powers() if isinstance(scenario, Scenario) else None
+        return _draw(scenario, config.batch_size, seed), snr_db, powers
 
 
-class Stored(Source):
+class Stored(_Uniform):
     """A file's realisations, shuffled once into three disjoint sets."""
 
     def __init__(self, config: DataConfig, seed: int) -> None:
         super().__init__(config, seed)
         for key in config.read:
             checks.one_of("a key of data.read", key, list(inspect.signature(read_channels).parameters)[2:])
-        self.channels = read_channels(str(config.file), config.wideband, **config.read)
+        options = ({"multiuser": True} if config.multiuser else {}) | config.read
+        self.channels = read_channels(str(config.file), config.wideband, **options)
         count = math.prod(self.channels.batch_shape)
         held = [max(round(share * count), share > 0) for share in config.split[1:]]
         if sum(held) + (config.split[0] > 0) > count:
@@ -109,13 +156,13 @@ class Stored(Source):
         order = np.random.default_rng(config.eval_seed).permutation(count)
         self.sets = np.split(order, [count - sum(held), count - held[1]])
 
-    def fewest_antennas(self) -> int:
-        return min(self.channels.n_tx, self.channels.n_rx)
-
     def n_batches(self, split: int) -> int:
         return -(-len(self.sets[split]) // self.config.batch_size)
 
-    def _channels(self, rng: np.random.Generator, seed: tuple[int, int, int]) -> tuple[Channels, float, Any]:
+    def _examples(self) -> list[Channels]:
+        return [flat_rows(self.channels, np.arange(1))]
+
+    def _channels(self, rng: np.random.Generator, seed: Seed) -> tuple[Channels, float, Any]:
         (_, split, index), size = seed, self.config.batch_size
         rows = self.sets[split]
         if split == TRAIN:
@@ -125,5 +172,71 @@ class Stored(Source):
         return chosen, float(self.config.snr_db or 0), None
 
 
-def _pick(rng: np.random.Generator, choices: list[Any]) -> Any:
-    return choices[rng.integers(len(choices))]
+class Grouped(Source):
+    """Several sources that take turns. None is missing from the validation and test sets."""
+
+    def __init__(self, config: DataConfig, seed: int) -> None:
+        super().__init__(config, seed)
+        self.members = [source(member, seed) for member in config.members()]
+        self._turns = {split: self._deal(split) for split in (VALIDATION, TEST)}
+
+    def _deal(self, split: int) -> list[tuple[int, int]]:
+        """The (turn, member) of each batch."""
+        count, turns = len(self.members), []
+        for number, member in enumerate(self.members):
+            own = member.n_batches(split)
+            share = own if isinstance(member, Stored) else max(len(range(number, own, count)), 1)
+            turns += [(turn, number) for turn in range(share)]
+        return sorted(turns)
+
+    def __getitem__(self, key: tuple[int, int]) -> Sample:
+        (split, index), count = key, len(self.members)
+        turn, number = divmod(index, count) if split == TRAIN else self._turns[split][index]
+        member = self.members[number]
+        # Drawn groups must not share a seed, and a file must not skip rows.
+        sample = member[split, turn if isinstance(member, Stored) else turn * count + number]
+        sample.independent &= count == 1
+        return sample
+
+    def n_batches(self, split: int) -> int:
+        return len(self._turns[split])
+
+    def check(self, n_streams: int, splits: tuple[int, ...]) -> list[Channels]:
+        examples = []
+        for number, member in enumerate(self.members):
+            try:
+                examples += member.check(n_streams, splits)
+            except ValueError as error:
+                raise ValueError(f"data.groups[{number}]: {error}") from error
+        return examples
+
+
+def source(config: DataConfig, seed: int) -> Source:
+    """The source that `config` describes; `seed` is that of the training batches."""
+    return (Grouped if config.groups else Drawn if config.file is None else Stored)(config, seed)
+
+
+def _own(entry: Any) -> Any:
+    return PRESETS[entry].scenario if isinstance(entry, str) else entry
+
+
+def _draw(scenario: Any, count: int, seed: Seed) -> Channels:
+    if isinstance(scenario, Scenario):
+        return scenario.draw(count, seed)
+    # Every library's generator takes one whole number.
+    drawn = scenario.draw(count, int(np.random.SeedSequence(seed).generate_state(1)[0]))
+    if not isinstance(drawn, Channels):
+        raise ValueError(f"{type(scenario).__name__}.draw must return Channels, got {type(drawn).__name__}")
+    return drawn
+
+
+def _pick(rng: np.random.Generator, options: list[Any]) -> Any:
+    return options[rng.integers(len(options))]
+
+
+def _distinct(options: list[Any]) -> list[Any]:
+    return [each for place, each in enumerate(options) if each not in options[:place]]
+
+
+def _several(options: list[Any]) -> bool:
+    return len(_distinct(options)) > 1

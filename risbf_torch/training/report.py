@@ -1,0 +1,77 @@
+"""Whether a model helped: its paired gains over other solvers on the same channels."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from risbf_torch.statistics import mean_and_interval
+
+
+class Scores(NamedTuple):
+    """One batch: [channels] for each of "model", "exact", and maybe "start" and "search"."""
+
+    rates: dict[str, np.ndarray]
+    utilities: dict[str, np.ndarray]
+    by_layer: np.ndarray | None
+    independent: bool
+
+
+def summary(batches: list[Scores], name: str, with_utility: bool) -> dict[str, float]:
+    """The mean rate of the solver `name`, beside exact mode's."""
+    rate, interval = _mean([each.rates[name] for each in batches], batches)
+    exact = _mean([each.rates["exact"] for each in batches], batches)[0]
+    row = {"rate": rate, "rate_interval": interval, "exact_rate": exact}
+    row["percent_of_exact"] = _percent(rate, exact)
+    if with_utility:
+        row["utility"], row["utility_interval"] = _mean([each.utilities[name] for each in batches], batches)
+    return row
+
+
+def gains(batches: list[Scores]) -> dict[str, float]:
+    """The model's utility less the start's and exact mode's, and its share of the search's."""
+    found = {}
+    for name in ("start", "exact"):
+        if name in batches[0].utilities:
+            differences = [each.utilities["model"] - each.utilities[name] for each in batches]
+            found[f"gain_over_{name}"], found[f"gain_over_{name}_interval"] = _mean(differences, batches)
+    if searched := [each.utilities for each in batches if "search" in each.utilities]:
+        totals = (sum(float(each[name].sum()) for each in searched) for name in ("model", "search"))
+        found["percent_of_search"] = _percent(*totals)
+    return found
+
+
+def _mean(values: list[np.ndarray], batches: list[Scores]) -> tuple[float, float]:
+    """The mean over the channels, and the half-width of its 95% interval."""
+    mean, interval = mean_and_interval(np.concatenate(values))
+    if all(each.independent for each in batches):
+        return mean, interval
+    # The channels of a batch share its sizes and geometry, so only whole batches are independent.
+    size = sum(map(len, values)) / len(values)
+    return mean, mean_and_interval([(each - mean).sum() / size for each in values])[1]
+
+
+def _percent(value: float, of: float) -> float:
+    return 100 * value / of if of else 100.0
+
+
+def describe(test: dict[str, dict[str, float]], paired: dict[str, float], utility: str) -> str:
+    """The verdict and the table with which a run ends."""
+    measure = {"sum": "rate", "min": "least rate over weight", "log": "geometric mean rate"}[utility]
+    lines = [f"Paired gain in the {measure} on the test set, with its 95% interval:"]
+    for name, title in (("start", "the starting network"), ("exact", "exact mode")):
+        if f"gain_over_{name}" in paired:
+            gain, interval = paired[f"gain_over_{name}"], paired[f"gain_over_{name}_interval"]
+            word = "better" if gain > interval else "worse" if -gain > interval else "no clear difference"
+            word = "too few batches to tell" if math.isnan(interval) else word
+            lines.append(f"  over {title:20} {gain:+7.3f} ± {interval:.3f} bit/s/Hz: {word}")
+    if "percent_of_search" in paired:
+        lines.append(f"It reaches {paired['percent_of_search']:.2f}% of the search's {measure}.")
+    lines.append(f"\n{'test set':10} {'bit/s/Hz':>8}  {'± 95%':>6}  {'% of exact':>10}")
+    for name, row in test.items():
+        lines.append(
+            f"{name:10} {row['rate']:8.3f}  {row['rate_interval']:6.3f}  {row['percent_of_exact']:10.2f}"
+        )
+    return "\n".join(lines)

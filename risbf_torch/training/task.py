@@ -1,0 +1,103 @@
+"""The function that Hydra runs, here or wherever a launcher sends it."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import signal
+import subprocess
+import sys
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import hydra
+import lightning
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from risbf_torch.io.disk import atomic, bundled
+from risbf_torch.training import report
+from risbf_torch.training.config import Config
+from risbf_torch.training.run import Job
+from risbf_torch.training.trainer import build_trainer, quieten_lightning
+
+
+def prepare(composed: DictConfig, folder: Path, training: bool) -> Job:
+    """The checked job of `composed`, which must be Hydra's current config."""
+    quieten_lightning()
+    config = Config.of(composed)
+    return Job(config, folder.expanduser(), training, _model_keys(config))
+
+
+def task(composed: DictConfig, training: bool) -> float:
+    """Run one job, and return its validation rate."""
+    own = HydraConfig.get()
+    # Paths mean what they did where they were typed, whatever hydra.job.chdir says.
+    with contextlib.chdir(own.runtime.cwd):
+        folder = Path(own.runtime.output_dir)
+        job = prepare(
+            composed, folder.relative_to(Path.cwd()) if Path.cwd() in folder.parents else folder, training
+        )
+        trainer = build_trainer(job.config.trainer, job.folder)
+        if trainer.is_global_zero and own.output_subdir is not None:
+            with atomic(folder / own.output_subdir / "config.yaml") as file:
+                file.write(OmegaConf.to_yaml(asdict(job.config)).encode())
+        cluster = getattr(trainer.strategy, "cluster_environment", None)
+        if own.mode == RunMode.MULTIRUN and cluster is not None and not cluster.creates_processes_externally:
+            return _in_own_process(job)
+        return _finish(job, trainer)
+
+
+def _finish(job: Job, trainer: lightning.Trainer) -> float:
+    results = job.run(trainer)
+    if trainer.is_global_zero:
+        print("\n" + report.describe(results["test"], results["paired"], job.config.model.utility))
+        print(f"Files are in {job.folder}; see them with: tensorboard --logdir {job.folder}", flush=True)
+    return results["validation_rate"]
+
+
+def _in_own_process(job: Job) -> float:
+    """DDP starts its other ranks by repeating the command, so that must be one job's, not the sweep's."""
+    # The config is already the one in effect, so every key of its model counts.
+    order = {"config": asdict(job.config), "folder": str(job.folder), "training": job.training}
+    with tempfile.TemporaryDirectory() as scratch:
+        OmegaConf.save(order, Path(scratch, "job.yaml"))
+        with subprocess.Popen([sys.executable, "-m", __name__, Path(scratch, "job.yaml")]) as process:
+            before = signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+            try:
+                status = process.wait()
+            finally:
+                signal.signal(signal.SIGTERM, before)
+    if status in (-signal.SIGTERM, 128 + signal.SIGTERM):
+        raise SystemExit(128 + signal.SIGTERM)
+    if status:
+        raise ValueError(f"the job in {job.folder} failed with status {status}")
+    return json.loads((job.folder / "results.json").read_text())["validation_rate"]
+
+
+def _model_keys(config: Config) -> frozenset[str]:
+    """The keys of `model` that the user set, in any of Hydra's spellings, if only to their defaults."""
+    own = HydraConfig.get()
+    defaults: Any = OmegaConf.load(bundled("conf") / "model" / "unfolded.yaml")
+    keys = {key for key, value in asdict(config.model).items() if defaults[key] != value}
+    groups = ["~model"]
+    for override in OverridesParser.create().parse_overrides(list(own.overrides.task)):
+        first, *rest = override.key_or_group.split(".")
+        if first == "model" and (rest or isinstance(override.value(), dict)):
+            keys |= set(rest[:1] or override.value())  # type: ignore[arg-type]
+        elif first != "model" and override.key_or_group in own.runtime.choices:
+            groups.append(str(override.input_line))
+    # With the group `model` left out, what remains under that key comes from experiments and data.
+    searched = [line for line in own.overrides.hydra if line.startswith("hydra.searchpath=")]
+    return frozenset(keys | set(hydra.compose("config", groups + searched).get("model", {})))
+
+
+if __name__ == "__main__":
+    quieten_lightning()
+    given: Any = OmegaConf.load(sys.argv[1])
+    alone = Job(Config.of(given.config), Path(given.folder), given.training, frozenset(given.config.model))
+    _finish(alone, build_trainer(alone.config.trainer, alone.folder))
