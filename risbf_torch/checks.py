@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import is_batchedtensor
+from torch._C._functorch import get_interpreter_stack, is_batchedtensor
 
 _HALF = (torch.float16, torch.bfloat16, torch.complex32)
 _exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # since torch 2.7
@@ -81,6 +81,22 @@ def complex_dtype(*tensors: Tensor) -> torch.dtype:
 def has_values(value: Tensor) -> bool:
     """Whether Python may look at the entries."""
     return not (value.is_meta or _exporting() or is_batchedtensor(value))
+
+
+def untraced() -> None:
+    """Refuse the transforms that would replay one example's branches, or cannot branch at all."""
+    if torch.jit.is_tracing():
+        name = "torch.jit.trace"
+    elif _exporting():
+        name = "torch.export"
+    elif any(layer.key().name == "Vmap" for layer in get_interpreter_stack() or ()):
+        name = "torch.vmap"
+    else:
+        return
+    raise ValueError(
+        f"the solvers branch on their data, which {name} cannot follow; call them directly, "
+        "with any batch dimensions, or under torch.compile"
+    )
 
 
 def finite(name: str, value: Tensor) -> None:

@@ -16,7 +16,7 @@ from risbf_torch.checks import check_memory
 from risbf_torch.cli import options
 from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.problem import true_rate
+from risbf_torch.core.rates import true_rate
 from risbf_torch.core.solution import Solution
 from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply, progress
 from risbf_torch.experiments.sweep import Solver

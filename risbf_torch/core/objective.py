@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
-from risbf_torch.core.link import widen
-from risbf_torch.core.projections import energy
+from risbf_torch.core.projections import energy, widen
 
 
 class Objective(Protocol):
-    """A function of the received signal H F, [batch, K, S, n_rx]."""
+    """A function of the received signal, [batch, K, streams, antennas]."""
+
+    def boosted(self, factor: Tensor | float) -> Self:
+        """That of a channel with `factor` times the amplitude."""
+
+    def sharpened(self, sharpness: float) -> Self:
+        """With any soft minimum in it this sharp."""
 
     def value(self, signal: Tensor) -> Tensor:
-        """[batch, K], in nats."""
+        """[batch, K], in nats. Their mean is what is climbed."""
 
     def value_and_slope(self, signal: Tensor) -> tuple[Tensor, Tensor]:
-        """The value, and its gradient in conj(signal)."""
+        """The value, and the gradient of its sum in conj(signal)."""
+
+    def around(self, signal: Tensor) -> Self:
+        """Equal at `signal`, but each subcarrier's value depends on that subcarrier alone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,38 +40,22 @@ class MimoRate:
 
     root_gain: Tensor
 
-    def boosted(self, factor: float) -> MimoRate:
-        """The rate of a channel with `factor` times the amplitude."""
+    def boosted(self, factor: Tensor | float) -> MimoRate:
         return MimoRate(self.root_gain * factor)
 
+    def sharpened(self, sharpness: float) -> MimoRate:
+        return self
+
+    def around(self, signal: Tensor) -> MimoRate:
+        return self
+
     def value(self, signal: Tensor) -> Tensor:
-        return self._factor(signal)[0]
+        return orthonormalise(widen(signal) * self.root_gain[..., None, None, None])[0].sum(-1)
 
     def value_and_slope(self, signal: Tensor) -> tuple[Tensor, Tensor]:
-        value, rows = self._factor(signal)
-        q, n_rx = torch.cat(rows, -2), signal.shape[-1]
-        slope = q[..., n_rx:].mH @ q[..., :n_rx] * self.root_gain[..., None, None, None]
-        return value, slope.to(signal.dtype)
-
-    def _factor(self, signal: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """Gram-Schmidt on the rows of [root_gain * signal, I].
-
-        Unlike a Cholesky factor of the Gram matrix, it cannot fail at high SNR and low rank,
-        and it never makes the host wait for the device.
-        """
-        n_streams, n_rx = signal.shape[-2:]
-        scaled = widen(signal) * self.root_gain[..., None, None, None]
-        eye = torch.eye(n_streams, dtype=scaled.dtype, device=scaled.device)
-        rest = torch.cat([scaled, eye.expand(*scaled.shape[:-2], -1, -1)], -1)
-        excesses, rows = [], []
-        for stream in range(n_streams):
-            row, rest = rest[..., :1, :], rest[..., 1:, :]
-            # Without the row's own 1, log1p keeps very low rates accurate.
-            excesses.append(energy(row[..., : n_rx + stream]))
-            rows.append(row * (1 + excesses[-1]).rsqrt()[..., None])
-            if stream + 1 < n_streams:
-                rest = rest - (rest * rows[-1].conj()).sum(-1, keepdim=True) * rows[-1]
-        return torch.cat(excesses, -1).log1p().sum(-1), rows
+        gain, n_rx = self.root_gain[..., None, None, None], signal.shape[-1]
+        nats, q = orthonormalise(widen(signal) * gain)
+        return nats.sum(-1), (q[..., n_rx:].mH @ q[..., :n_rx] * gain).to(signal.dtype)
 
 
 def orthonormalise(signal: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -67,6 +68,27 @@ class Panel:
             for element, state in (stuck or {}).items()
         }
 
+    @staticmethod
+    def _of(bits: int | None, alphabet: Any, amplitude: float, panel: Any) -> Panel:
+        """The panel that a solver's arguments describe, in their long form or their short ones."""
+        short = Alphabet.of(bits, alphabet, amplitude)
+        if panel is None:
+            return Panel._plain(short)
+        if not isinstance(panel, Panel):
+            raise ValueError(f"panel must be a Panel, got {type(panel).__name__}")
+        if short not in (Alphabet.of(1), panel._alphabet):
+            raise ValueError("bits, alphabet and amplitude cannot go with a panel, which has its own states")
+        return panel
+
+    @staticmethod
+    @functools.lru_cache(maxsize=64)
+    def _plain(alphabet: Alphabet) -> Panel:
+        """One panel for each alphabet, so that its wiring is worked out once."""
+        panel = Panel()
+        panel._alphabet = alphabet
+        panel._table = None if alphabet.continuous else panel.states
+        return panel
+
     @property
     def states(self) -> Tensor:
         """[1 or n_subcarriers, 1 or n_ris, n_states]; with continuous phases, n_states is 0."""
@@ -104,8 +126,9 @@ class Panel:
         return torch.arange(n_ris, device="cpu") if self._labels is None else self._labels.clone()
 
     def arguments(self) -> dict[str, Any]:
-        """Arguments that build this panel again, as tensors and plain types."""
-        own: dict[str, Any] = {"shape": self._shape, "groups": self._labels, "stuck": dict(self._stuck)}
+        """Arguments that build this panel again, as tensors and plain types; a coefficient is [real, imaginary]."""
+        stuck = {n: [s.real, s.imag] if self.continuous else s for n, s in self._stuck.items()}
+        own: dict[str, Any] = {"shape": self._shape, "groups": self._labels, "stuck": stuck}
         if self._table is not None:
             return own | {"states": self._table}
         bits = None if self.continuous else self.n_states.bit_length() - 1
@@ -146,6 +169,8 @@ class Panel:
     def _read_stuck(self, state: Any) -> Any:
         if not self.continuous:
             return checks.whole("each state of stuck", state, 0, self.n_states - 1)
+        if isinstance(state, list) and len(state) == 2:
+            state = complex(*state)
         if not isinstance(state, float | complex | np.inexact) or not np.isfinite(state):
             raise ValueError(f"with continuous phases, stuck must give coefficients like 1.0, got {state!r}")
         return complex(state)

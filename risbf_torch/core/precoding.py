@@ -7,8 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from risbf_torch.core.link import widen
-from risbf_torch.core.projections import inverse_root, normalise, project_circle, project_simplex
+from risbf_torch.core.projections import inverse_root, normalise, project_circle, project_simplex, widen
 
 # A mode this much weaker than the strongest is rounding noise.
 NULL_MODE = 1e-12
@@ -59,9 +58,9 @@ def mode_gains(h: Tensor, count: int) -> Tensor:
 
 
 def best_precoder(h: Tensor, root_gain: Tensor, n_streams: int) -> Tensor:
-    """The water-filling precoder [..., K, S, n_tx] of `h` [..., K, n_rx, n_tx]."""
+    """The water-filling precoder [..., K, U, S, n_tx] of each of `h` [..., K, U, n_rx, n_tx]."""
     rows, gains = strongest_modes(h, n_streams)
-    powers = water_filling(gains * root_gain[..., None, None].square())
+    powers = water_filling(gains * root_gain[..., None, None, None].square())
     return rows * (powers * inverse_root(powers)).to(h.real.dtype)[..., None]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 # Backtracking. A "move" is a step times the gradient's largest entry.
 FIRST_MOVE = 8.0
@@ -17,38 +18,102 @@ CALM_ITERATIONS = 2
 TOLERANCE = 1e-4
 EXACT_LAYERS = 50
 POWER_ITERATIONS = 2
+MAX_SWEEPS = 200
+# How far from the centre of the hull a soft start lies: 1 would touch its edge.
+SOFTNESS = 0.5
 # A rescaled signal with less energy than this for each element is rounding noise: the start is a null.
 NULL_SIGNAL = 1e-9
+# Saddle points: a mode with this share of the strongest one's power is dead, and a gradient with this
+# share of its energy across the coefficients turns none of them.
+DEAD_MODE, FLAT_GRADIENT = 1e-9, 1e-10
+
+# A channel's loudness is an upper bound on its received SNR. A fainter one is climbed as if it had this:
+# its rate is linear in the power either way, but its own gradients would underflow.
+FAINT = 1e-6
+# Above these, rounding noise could pass for 0.005 bit/s/Hz.
+SINGLE_LOUD, DOUBLE_LOUD = 1e8, 1e26
+
+# Several users. Steps of the precoder alone for the rounded RIS: after the layers, and from scratch.
+CLOSING_STEPS, FRESH_STEPS = 15, 80
+# Rounds of scaling the users' powers towards equal rates.
+LEVELLING_ROUNDS = 20
+SHARPEST = 16.0
+# In nats. Logarithms and powers of the rates stay finite above this.
+LEAST_RATE = 1e-30
 
 FIXED, BACKTRACKING, NORMALISED = 0, 1, 2
+# The columns of `Schedule.layers`.
+PRECODER_STEP, SURFACE_STEP, PRECODER_WEIGHT, SURFACE_WEIGHT, PULL, BOOST, SHARPNESS = range(7)
 
 
 class Schedule(NamedTuple):
-    """The layers of a model as plain numbers.
+    """A descent as plain numbers: the layers, and what becomes of their last iterate.
 
     Attributes:
         rule: FIXED, BACKTRACKING or NORMALISED.
-        layers: [n_layers, 4]: the precoder's and the RIS's step, then their extrapolation weights.
-        boosts: [n_layers], the factor on the channel's amplitude in what each layer climbs.
+        layers: [n_layers, 7]: the precoder's and the RIS's step; their extrapolation weights; the pull
+            away from the centre of the hull; the factor on the channel's amplitude in what the layer
+            climbs; and the sharpness of the soft minimum.
         tolerance: The relative change of the objective that counts as converged; 0 never stops.
+        water_fill: Whether one user's precoder is replaced by the best one for the rounded RIS.
+        closing_steps: For several users' precoder, with the rounded RIS held.
+        n_finalists: How many of several starts are closed.
+        polish: Whether those are then improved control by control.
+        gate, n_survivors: After `gate` layers, the kernel drops a start that is not among the best
+            `n_survivors` so far. 0 drops none.
     """
 
     rule: int
     layers: np.ndarray
-    boosts: np.ndarray
-    tolerance: float
+    tolerance: float = 0.0
+    water_fill: bool = True
+    closing_steps: int = CLOSING_STEPS
+    n_finalists: int = 1
+    polish: bool = False
+    gate: int = 0
+    n_survivors: int = 0
 
 
-def paper_layers(count: int, precoder_step: float = 1.0, surface_step: float = 1.0) -> np.ndarray:
+class Start(NamedTuple):
+    """Where descents begin. A first dimension of 1 serves the whole batch.
+
+    Attributes:
+        setting: [batch, n_controls], states or continuous unit phases to start from as they are.
+        phases: Without a setting: [batch, n_controls] unit phases, or None for the spectral ones.
+        turns, noise: [n_starts] and [n_starts, n_controls]. Start i then lies inside the hull, leaning
+            towards turns[i] * phases + noise[i].
+        precoder: [batch, K, n_users * n_streams, n_in], or None for the strongest modes.
+    """
+
+    setting: Tensor | None = None
+    phases: Tensor | None = None
+    turns: np.ndarray = np.ones(1, complex)
+    noise: np.ndarray = np.zeros((1, 0), complex)
+    precoder: Tensor | None = None
+
+
+def paper_layers(count: int, step: float = 1.0) -> np.ndarray:
     """`Schedule.layers` with the paper's extrapolation weights: none at first, then 1/4, 2/5, ..."""
-    weights = np.arange(count) / (np.arange(count) + 3)
-    return np.stack([np.full(count, precoder_step), np.full(count, surface_step), weights, weights], 1)
+    layers, depth = np.zeros((count, 7)), np.arange(count)
+    layers[:, [PRECODER_STEP, SURFACE_STEP]] = step
+    layers[:, PRECODER_WEIGHT] = layers[:, SURFACE_WEIGHT] = depth / (depth + 3)
+    layers[:, BOOST] = 1
+    layers[:, SHARPNESS] = np.geomspace(2, SHARPEST, 16)[np.minimum(depth, 15)]
+    return layers
 
 
-def warm_up(count: int) -> np.ndarray:
-    """`Schedule.boosts` of a network: three in eight of its layers, the first, climb the rate 12 dB higher.
+def network_layers(count: int, step: float) -> np.ndarray:
+    """`Schedule.layers` of an untrained network. The first three in eight climb a link 12 dB stronger.
 
     The start is soft, so the SNR there is far below the final one. Left at that, the first layers
     starve a weak stream of power before the RIS can strengthen it, and it never recovers.
     """
-    return np.where(np.arange(count) < (3 * count + 3) // 8, 4.0, 1.0)
+    layers = paper_layers(count, step)
+    layers[: (3 * count + 3) // 8, BOOST] = 4
+    layers[:, SHARPNESS] = np.geomspace(1, 8, count)
+    return layers
+
+
+EXACT = Schedule(BACKTRACKING, paper_layers(EXACT_LAYERS), TOLERANCE, water_fill=False)
+# The best precoder for a setting that is held.
+HELD = Schedule(NORMALISED, paper_layers(0), closing_steps=FRESH_STEPS)

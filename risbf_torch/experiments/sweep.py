@@ -15,7 +15,7 @@ import numpy as np
 
 from risbf_torch import __version__
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.problem import true_rate
+from risbf_torch.core.rates import true_rate
 from risbf_torch.core.solution import Solution
 from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply
 from risbf_torch.io.disk import atomic

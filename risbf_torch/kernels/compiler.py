@@ -30,7 +30,9 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     "no_rewrites": True,
 }
+_SHARED = ("precoding.py", "problem.py", "settings.py")  # the kernel compiles their constants and records in
 _lock = threading.Lock()
+_variants: dict[Any, dict[Any, Any]] = {}
 
 
 def _new_lock() -> None:
@@ -59,6 +61,7 @@ def routine(function: F) -> F:
     and in theirs, which doubles the compile time.
     """
     compiled: dict[tuple[Any, ...], Any] = {}
+    variants = _variants[function] = {}
 
     class Typer(templates.AbstractTemplate):
         key = staticmethod(function)
@@ -70,8 +73,9 @@ def routine(function: F) -> F:
                 cpu_target.options.parse_as_flags(flags, _OPTIONS)
                 flags.no_compile = flags.no_cpython_wrapper = True
                 library = _Unbuilt(target.codegen(), function.__name__)
+                chosen = variants.get(getattr(args[0], "record_class", None), function)
                 compiled[args] = compiler.compile_extra(
-                    self.context, target, function, args, None, flags, {}, library=library
+                    self.context, target, chosen, args, None, flags, {}, library=library
                 )
             return templates.signature(compiled[args].signature.return_type, *args)
 
@@ -86,11 +90,20 @@ def routine(function: F) -> F:
     return function
 
 
+def variant(general: Callable[..., Any], record_class: type) -> Callable[[F], F]:
+    """Compile this function in place of the routine `general` where its first argument is such a record."""
+
+    def register(function: F) -> F:
+        _variants[general][record_class] = function
+        return function
+
+    return register
+
+
 class Kernel:
-    """A function that Python calls: compiled once for each precision, then read from disk."""
+    """A function that Python calls: compiled once for each kind of problem, then read from disk."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = function.__name__
         # Numba watches only the file of the function itself, so the name carries all the others.
         function.__qualname__ += f"_{_source_digest()}"
         self._dispatcher = numba.njit(**_OPTIONS)(function)
@@ -98,20 +111,20 @@ class Kernel:
         _enable_cache(self._dispatcher)
         _load_directly(self._dispatcher._cache)
 
-    def __call__(self, precision: str, *args: Any) -> None:
-        """Run it. The types of `args` must depend on `precision` alone."""
-        if precision not in self._ready:
+    def __call__(self, kind: str, *args: Any) -> None:
+        """Run it. The types of `args` must depend on `kind` alone, since nothing checks them again."""
+        if kind not in self._ready:
             with _lock:
-                self._ready[precision] = self._compile(precision, args)
-        self._ready[precision](*args)
+                self._ready[kind] = self._compile(kind, args)
+        self._ready[kind](*args)
 
-    def _compile(self, precision: str, args: tuple[Any, ...]) -> Callable[..., Any]:
-        name, dispatcher = self._name, self._dispatcher
+    def _compile(self, kind: str, args: tuple[Any, ...]) -> Callable[..., Any]:
+        dispatcher = self._dispatcher
 
         class Notice(numba.core.event.Listener):
             def on_start(self, event: Any) -> None:
                 if event.data["dispatcher"] is dispatcher:
-                    message = f"risbf: compiling the {name} kernel for {precision}, once (about 15 s)"
+                    message = f"risbf: compiling the kernel for {kind}, once (about 10 s)"
                     print(message, file=sys.stderr, flush=True)
 
             def on_end(self, event: Any) -> None:
@@ -125,12 +138,12 @@ class Kernel:
                 # A full disk loses the cache, not the kernel.
                 if signature not in dispatcher.overloads:
                     raise
-        return dispatcher
+        return dispatcher.overloads[signature].entry_point
 
 
 def _source_digest() -> str:
     here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), *sorted((here.parent / "core").glob("*.py"))]
+    sources = [*sorted(here.glob("*.py")), *(here.parent / "core" / name for name in _SHARED)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
@@ -138,8 +151,11 @@ def _load_directly(cache: Any) -> None:
     """Before it reads a cache, Numba imports its whole library, and SciPy's. The kernels call neither."""
 
     def load(signature: Any, context: Any) -> Any:
-        with contextlib.suppress(OSError):
+        try:
             return cache._load_overload(signature, context)
+        except Exception:  # a cut file raises whatever unpickling it does
+            with contextlib.suppress(OSError):
+                cache.flush()  # or saving would read the same index again
 
     if hasattr(cache, "_load_overload"):
         cache.load_overload = load

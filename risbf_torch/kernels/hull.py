@@ -1,161 +1,199 @@
-"""The relaxation over the states: the kernel's counterpart of `core.alphabet`.
-
-Weights are [n_basis, paths], so each vector holds one state's weight for many elements.
-"""
+"""The relaxation over the states: the kernel's counterpart of `core.hull`."""
 
 from __future__ import annotations
 
-import functools
-from typing import NamedTuple
+import math
+from typing import Any
 
-import numpy as np
 from numpy import ndarray
 
-from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.kernels.compiler import routine
-from risbf_torch.kernels.modes import unit
+from risbf_torch.kernels.records import Rows
 from risbf_torch.kernels.simd import (
     any_above,
+    conjugate,
+    dot,
     if_above,
-    imaginary_parts,
     lane_numbers,
     lanes,
     largest,
     load,
     magnitude,
     maximum,
-    pair_high,
-    pair_low,
-    real_parts,
+    minimum,
     root,
     store,
     total,
     zeros,
 )
-from risbf_torch.kernels.workspace import Link
-
-
-class Hull(NamedTuple):
-    basis: ndarray
-    directions: ndarray
-    continuous: bool
-    centre: float
-    tilt: float
-    static: complex
-
-
-@functools.lru_cache(maxsize=32)
-def hull_of(alphabet: Alphabet, dtype: np.dtype) -> Hull:
-    basis, directions = np.array([alphabet.basis, alphabet.directions], dtype)
-    return Hull(basis, directions, alphabet.continuous, alphabet.centre, alphabet.tilt, alphabet.static)
 
 
 @routine
-def set_phi(link: Link, hull: Hull, weights: ndarray) -> None:
+def n_tables(link: Any) -> int:
+    """The rows of `link.phi`."""
+    return link.n_bands if link.banded else 1
+
+
+@routine
+def blend(hull: Any, out: ndarray, factor: float, weights: ndarray, offset: float) -> None:
+    """out = factor * weights + offset."""
+    for m in range(hull.n_basis):
+        for n in range(0, hull.n_controls, lanes(out)):
+            store(out, m, n, load(weights, m, n) * factor + offset)
+
+
+@routine
+def set_phi(link: Any, hull: Any, surface: Any, weights: ndarray) -> None:
     """Equation (5), into `link.phi`."""
-    width = lanes(weights)
-    for n in range(0, link.n_ris, width):
-        real, imaginary = zeros(weights), zeros(weights)
-        for m in range(len(hull.basis)):
-            weight = load(weights, m, n)
-            real, imaginary = real + weight * hull.basis[m].real, imaginary + weight * hull.basis[m].imag
-        store(link.phi, 0, n, pair_low(real, imaginary))
-        store(link.phi, 0, n + width // 2, pair_high(real, imaginary))
-    for n in range(link.n_ris, link.n_paths):
-        link.phi[0, n] = 1
+    count, stride, phi = hull.n_basis, hull.stride, link.phi
+    if hull.n_controls < link.n_paths:
+        by_path, owner = surface.by_path, hull.owner
+        for m in range(count):
+            for n in range(link.n_paths):
+                by_path[m, n] = weights[m, owner[n]]
+        weights = by_path
+    for k in range(n_tables(link)):
+        basis = hull.basis + k * count
+        for n in range(0, link.n_paths, lanes(phi)):
+            running = zeros(phi)
+            for m in range(count):
+                running = running + load(basis, m, n * stride) * load(weights, m, n)
+            store(phi, k, n, running)
 
 
 @routine
-def pull_back(
-    link: Link, hull: Hull, values: ndarray, scale: float, offset: float, out: ndarray
-) -> tuple[float, float]:
-    """out[m] = offset + scale * Re(conj(direction_m) * values); return its peak and its sum of squares."""
-    width, top, squares = lanes(out), zeros(out), zeros(out)
-    for n in range(link.n_ris, values.shape[1]):
-        values[0, n] = 0
-    for n in range(0, link.n_ris, width):
-        low, high = load(values, 0, n) * scale, load(values, 0, n + width // 2) * scale
-        real, imaginary = real_parts(low, high), imaginary_parts(low, high)
-        for m in range(len(hull.basis)):
-            entry = real * hull.directions[m].real + imaginary * hull.directions[m].imag + offset
-            store(out, m, n, entry)
+def _per_state(link: Any, hull: Any, surface: Any, values: Rows, scale: float) -> None:
+    """Into `surface.gradient`, sums over each control's paths and subcarriers.
+
+    With a `scale`, of scale * Re(direction * value). With 0, of the squared distance from the state.
+    """
+    count, stride, out, tables = hull.n_basis, hull.stride, surface.gradient, n_tables(link)
+    shared = hull.n_controls < link.n_paths
+    sums, basis, directions = surface.by_path if shared else out, hull.basis, hull.directions
+    for m in range(count):
+        for k in range(tables):
+            for n in range(0, link.n_paths, lanes(out)):
+                if scale:
+                    term = (
+                        dot(conjugate(load(values, k, n)), load(directions, k * count + m, n * stride))
+                        * scale
+                    )
+                else:
+                    gap = load(values, k, n) - load(basis, k * count + m, n * stride)
+                    term = dot(gap, gap)
+                store(sums, m, n, load(sums, m, n) + term if k else term)
+        if shared:
+            bounds = hull.bounds
+            for control in range(hull.n_controls):
+                running = 0.0
+                for n in range(bounds[control], bounds[control + 1]):
+                    running += sums[m, n]
+                out[m, control] = running
+
+
+@routine
+def pull_back(link: Any, hull: Any, surface: Any, scale: float) -> tuple[float, float]:
+    """Equation (11), from `surface.slopes` into its `gradient`. Returns the peak and the sum of squares."""
+    _per_state(link, hull, surface, surface.slopes, scale)
+    gradient = surface.gradient
+    top, squares = zeros(gradient), zeros(gradient)
+    for m in range(hull.n_basis):
+        for n in range(0, hull.n_controls, lanes(gradient)):
+            entry = load(gradient, m, n)
             top, squares = maximum(top, magnitude(entry)), squares + entry * entry
     return largest(top), total(squares)
 
 
 @routine
-def project_step(
-    link: Link, hull: Hull, point: ndarray, gradient: ndarray, step: float, out: ndarray
-) -> float:
-    """out = project(point + step * gradient); return the rise that the descent lemma promises."""
-    count, width, nothing = len(hull.basis), lanes(out), zeros(out)
-    one, rise = nothing + 1.0, nothing
-    for n in range(0, link.n_ris, width):
-        top = nothing - np.inf
+def lean(hull: Any, surface: Any, phases: Rows) -> None:
+    """Set the weights well inside the hull, leaning towards `phases`."""
+    for m in range(hull.n_basis):
+        for n in range(0, hull.n_controls, lanes(phases)):
+            store(
+                surface.weights,
+                m,
+                n,
+                dot(load(hull.leaning, m, n * hull.stride), load(phases, 0, n)) + hull.centre,
+            )
+
+
+@routine
+def _level(count: int, out: ndarray, n: int, top: Any) -> Any:
+    """What equation (9) subtracts from the vectors at column n, measured from their `top`."""
+    level = zeros(out) - 1.0
+    if count <= 4:
+        # Sort in registers. The largest is 0, and a missing state lies below every level.
+        a, b = load(out, 0, n) - top, load(out, 1, n) - top
+        c = load(out, 2, n) - top if count > 2 else level
+        d = load(out, 3, n) - top if count > 3 else level
+        low, high = minimum(maximum(a, b), maximum(c, d)), maximum(minimum(a, b), minimum(c, d))
+        two, three = level + maximum(low, high), level + low + high
+        four = three + minimum(minimum(a, b), minimum(c, d))
+        return maximum(maximum(level, two * 0.5), maximum(three * (1 / 3), four * 0.25))
+    # Newton's method is exact after at most `count` passes, and after one at a vertex.
+    for _ in range(count):
+        excess, support = zeros(out) - 1.0, zeros(out)
         for m in range(count):
-            ahead = load(point, m, n) + load(gradient, m, n) * step
+            entry = load(out, m, n) - top
+            excess = excess + if_above(entry, level, entry, 0.0)
+            support = support + if_above(entry, level, 1.0, 0.0)
+        better = excess / support
+        if not any_above(better, level):
+            break
+        level = maximum(level, better)
+    return level
+
+
+@routine
+def project_step(
+    hull: Any, point: ndarray, keep: float, gradient: ndarray, step: float, out: ndarray
+) -> float:
+    """out = project(keep * point + step * gradient); return the rise that the descent lemma promises."""
+    count, nothing, continuous, size = hull.n_basis, zeros(out), hull.continuous, hull.n_controls
+    rise, curvature = nothing, 0.5 / step
+    for n in range(0, size, lanes(out)):
+        top = nothing - math.inf
+        for m in range(count):
+            ahead = load(point, m, n) * keep + load(gradient, m, n) * step
             store(out, m, n, ahead)
             top = maximum(top, ahead)
-        if hull.continuous:
+        level = nothing
+        if continuous:
             real, imaginary = load(out, 0, n), load(out, 1, n)
-            size = root(real * real + imaginary * imaginary)
-            store(out, 0, n, if_above(size, 0.0, real / size, 1.0))
-            store(out, 1, n, if_above(size, 0.0, imaginary / size, 0.0))
+            length = root(real * real + imaginary * imaginary)
+            store(out, 0, n, if_above(length, 0.0, real / length, 1.0))
+            store(out, 1, n, if_above(length, 0.0, imaginary / length, 0.0))
         else:
-            # Newton's method on the level of equation (9), measured from the top. It is exact after
-            # at most `count` passes, and after one where every element sits at a vertex.
-            level = nothing - 1.0
-            for _ in range(count):
-                excess, support = nothing - 1.0, nothing
-                for m in range(count):
-                    entry = load(out, m, n) - top
-                    excess = excess + if_above(entry, level, entry, 0.0)
-                    support = support + if_above(entry, level, one, 0.0)
-                better = excess / support
-                if not any_above(better, level):
-                    break
-                level = maximum(level, better)
-            for m in range(count):
-                store(out, m, n, maximum(load(out, m, n) - top - level, 0.0))
-        remaining = nothing + (link.n_ris - n)  # lanes from this one on are padding
+            level = _level(count, out, n, top)
+        promised = nothing
         for m in range(count):
-            move = if_above(remaining, lane_numbers(nothing), load(out, m, n) - load(point, m, n), 0.0)
-            rise = rise + move * (load(gradient, m, n) - move * (0.5 / step))
+            weight = load(out, m, n) if continuous else maximum(load(out, m, n) - top - level, 0.0)
+            store(out, m, n, weight)
+            move = weight - load(point, m, n)
+            promised = promised + move * (load(gradient, m, n) - move * curvature)
+        rise = rise + if_above(nothing + (size - n), lane_numbers(nothing), promised, 0.0)  # not the padding
     return total(rise)
 
 
 @routine
-def nearest(hull: Hull, phi: complex) -> tuple[int, complex]:
-    """The state nearest to `phi`, and its coefficient."""
+def set_vertex(hull: Any, states: ndarray, weights: ndarray) -> None:
+    blend(hull, weights, 0.0, weights, 0.0)
+    for n in range(hull.n_controls):
+        weights[states[n], n] = 1
+
+
+@routine
+def round_phi(link: Any, hull: Any, surface: Any) -> None:
+    """Move `link.phi`, which is that of the weights, to the nearest setting. The weights stay."""
+    scores, states = surface.gradient, surface.states
     if hull.continuous:
-        return 0, unit(phi) * hull.static.real
-    best, least = 0, np.inf
-    for m in range(len(hull.basis)):
-        gap = phi - hull.basis[m]
-        distance = gap.real * gap.real + gap.imag * gap.imag
-        if distance < least:
-            best, least = m, distance
-    return best, hull.basis[best]
-
-
-@routine
-def round_phi(link: Link, hull: Hull) -> None:
-    for n in range(link.n_ris):
-        link.phi[0, n] = nearest(hull, complex(link.phi[0, n]))[1]
-
-
-@routine
-def set_vertex(link: Link, hull: Hull, phi: ndarray, weights: ndarray) -> None:
-    """The weights of the coefficients nearest to `phi` [n_ris]."""
-    for m in range(weights.shape[0]):
-        for n in range(weights.shape[1]):
-            weights[m, n] = 0
-    for n in range(link.n_ris):
-        state, coefficient = nearest(hull, complex(phi[n]))
-        if hull.continuous:
-            weights[0, n], weights[1, n] = (
-                coefficient.real / hull.static.real,
-                coefficient.imag / hull.static.real,
-            )
-        else:
-            weights[state, n] = 1
+        project_step(hull, surface.weights, 1.0, surface.weights, 0.0, surface.point)
+    else:
+        _per_state(link, hull, surface, link.phi, 0.0)
+        for n in range(hull.n_controls):
+            best = 0
+            for m in range(1, hull.n_basis):
+                best = m if scores[m, n] < scores[best, n] else best
+            states[n] = best
+        set_vertex(hull, states, surface.point)
+    set_phi(link, hull, surface, surface.point)

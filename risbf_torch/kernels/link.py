@@ -1,154 +1,151 @@
-"""One channel's linear maps and rate: the kernel's counterpart of `Link` and `MimoRate`."""
+"""One channel's linear maps: the kernel's counterpart of `core.link`."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from risbf_torch.kernels.compiler import routine
-from risbf_torch.kernels.matrices import adjoint, pack_conjugate, product
-from risbf_torch.kernels.simd import (
-    conjugate,
-    lanes,
-    largest,
-    load,
-    magnitude,
-    maximum,
-    store,
-    times,
-    total,
-    zeros,
-)
-from risbf_torch.kernels.workspace import Link
+from risbf_torch.kernels.matrices import combine, conjugated, dots, mix, overlap, pack, scaled, weighted
+from risbf_torch.kernels.records import Rows, beyond
+from risbf_torch.kernels.simd import lanes, largest, load, magnitude, maximum, store, total, zeros
 
 # Numba's own finfo would make every process that loads the kernel import SciPy.
 _SINGLE_TINY, _DOUBLE_TINY = (float(np.finfo(real).tiny) for real in (np.float32, np.float64))
 
 
 @routine
-def _peak(hop: ndarray) -> float:
-    """The largest real or imaginary part of [K, rows, columns]; NaN if any is not finite."""
-    step, columns = lanes(hop) // 2, hop.shape[2]
-    top, poison, rest, rest_poison = zeros(hop), zeros(hop), 0.0, 0.0
-    for k in range(hop.shape[0]):
-        matrix = hop[k]
-        for row in range(matrix.shape[0]):
-            for column in range(0, columns - step + 1, step):
-                value = load(matrix, row, column)
-                top, poison = maximum(top, magnitude(value)), poison + value * 0.0
-            for column in range(columns - columns % step, columns):
-                entry = matrix[row, column]
-                rest = max(rest, max(abs(entry.real), abs(entry.imag)))
-                rest_poison += entry.real * 0.0 + entry.imag * 0.0
-    return max(largest(top), rest) + total(poison) + rest_poison
+def is_single(link: Any) -> bool:
+    return link.first_hop.itemsize == 4
 
 
 @routine
-def load_channel(link: Link, h_sr: ndarray, h_rd: ndarray, h_sd: ndarray, snr_db: float) -> bool:
-    """Rescale and pack hops [K, rows, columns]. False if they are not finite."""
-    first, second, direct = _peak(h_sr), _peak(h_rd), _peak(h_sd)
+def _peak(hop: ndarray) -> float:
+    """The largest magnitude in a contiguous real matrix; NaN if any is not finite."""
+    step, size = 2 * lanes(hop), hop.size
+    top, other, poison, rest, rest_poison = zeros(hop), zeros(hop), zeros(hop), 0.0, 0.0
+    for i in range(0, size - step + 1, step):
+        a, b = load(hop, 0, i), load(hop, 0, i + step // 2)
+        top, other = maximum(top, magnitude(a)), maximum(other, magnitude(b))
+        poison = poison + (a * 0.0 + b * 0.0)
+    for i in range(size - size % step, size):
+        rest, rest_poison = max(rest, abs(hop[0, i])), rest_poison + hop[0, i] * 0.0
+    return max(largest(maximum(top, other)), rest) + total(poison) + rest_poison
+
+
+@routine
+def _pack_sender(link: Any, k: int, out: Rows) -> None:
+    # One user's link is the downlink as it was given. Several users' is its transpose.
+    down = link.n_users == 1
+    rows = len(link.first_hop) // link.n_bands
+    pack(out, link.first_hop, k * rows, rows, link.first_scale, down)
+    if link.reach > link.direct:
+        rows = len(link.direct_hop) // link.n_bands
+        pack(beyond(out, link.direct), link.direct_hop, k * rows, rows, link.direct_scale, down)
+    link.packed = k
+
+
+@routine
+def sender(link: Any, k: int) -> Rows:
+    """Subcarrier k of `link.transmit`."""
+    if link.resident:
+        return link.transmit + k * link.n_users * link.n_in
+    if link.packed != k:
+        _pack_sender(link, k, link.transmit)
+    return link.transmit
+
+
+@routine
+def load_channel(
+    link: Any, first_hop: ndarray, second_hop: ndarray, direct_hop: ndarray
+) -> tuple[float, float]:
+    """Rescale and pack the hops. Returns `scale`, NaN if they are not finite, and `strength`."""
+    first, second, direct = _peak(first_hop), _peak(second_hop), _peak(direct_hop)
     if math.isnan(first + second + direct):
-        return False
-    tiny = _SINGLE_TINY if link.phi.itemsize == 8 else _DOUBLE_TINY
+        return math.nan, 0.0
+    tiny = _SINGLE_TINY if is_single(link) else _DOUBLE_TINY
     scale = max(first * second, direct)
     if scale == 0:
         scale = 1.0
     if first == 0:
         first = scale / second if second > 0 else scale
-    link.root_gain[0] = 10 ** (snr_db / 20) * scale / math.sqrt(link.slope.shape[0])
-    width = lanes(h_sr)
-    for k in range(h_sr.shape[0]):
-        pack_conjugate(link.transmit_c[k], 0, h_sr[k], 1 / max(first, tiny))
-        pack_conjugate(link.transmit_c[k], link.n_ris, h_sd[k], 1 / max(scale, tiny))
-        pack_conjugate(link.receive_c[k], 0, h_rd[k], 1 / max(scale / first, tiny))
-        for path in range(link.n_ris, link.n_paths):
-            link.receive_c[k, path // width, path - link.n_ris, path % width] = 1
-        adjoint(link.transmit_t[k], link.transmit_c[k], link.n_paths, link.n_tx)
-        adjoint(link.receive_t[k], link.receive_c[k], link.n_rx, link.n_paths)
-    return True
+    link.first_hop, link.first_scale = first_hop, 1 / max(first, tiny)
+    link.direct_hop, link.direct_scale = direct_hop, 1 / max(scale, tiny)
+    link.reach, link.packed = link.direct + (link.n_out if direct > 0 else 0), -1
+    rows, senders = len(second_hop) // link.n_bands, link.n_users * link.n_in
+    sent, heard, passed = 0.0, 0.0, 0.0
+    for k in range(link.n_bands):
+        if link.resident:
+            _pack_sender(link, k, sender(link, k))
+        transmit, receive = sender(link, k), link.receive + k * link.n_out
+        pack(receive, second_hop, k * rows, rows, 1 / max(scale / first, tiny), link.n_users > 1)
+        sent += overlap(transmit, transmit, senders, link.n_paths)
+        heard += overlap(receive, receive, link.n_out, link.n_paths)
+        transmit = beyond(transmit, link.direct)
+        passed += overlap(transmit, transmit, senders, link.reach - link.direct)
+    amplitude = math.sqrt(sent * heard / link.n_bands) + math.sqrt(passed)
+    return scale, amplitude * amplitude / link.n_bands
 
 
 @routine
-def radiate(link: Link, k: int, beam: ndarray) -> None:
+def radiate(link: Any, k: int, beam: Rows) -> None:
     """Fill in the field of the precoder that `beam` begins with."""
-    product(beam, link.field, beam, link.transmit_t[k], link.n_tx, link.n_paths)
+    transmit = sender(link, k)
+    for user in range(link.n_users):
+        own = beam + user * link.n_streams
+        mix(beyond(own, link.field), own, transmit + user * link.n_in, link.n_streams, link.n_in, link.reach)
 
 
 @routine
-def receive(link: Link, k: int, beam: ndarray, signal: ndarray) -> None:
-    """signal = H F at `link.phi`."""
-    for s in range(beam.shape[0]):
-        for n in range(0, link.n_paths, lanes(beam) // 2):
-            store(link.paths, s, n, times(load(beam, s, link.field + n), load(link.phi, 0, n)))
-    product(signal, 0, link.paths, link.receive_t[k], link.n_paths, link.n_rx)
+def carry(link: Any, k: int, field: Rows, rows: int, signal: Rows) -> None:
+    """The signal that `field` [rows, paths + out] makes at `link.phi`."""
+    direct = beyond(field, link.direct)
+    if not link.n_paths:
+        scaled(signal, 1.0, direct, rows, link.n_out)
+        return
+    weighted(link.paths, field, link.phi + k * link.banded, rows, link.n_paths)
+    dots(signal, link.paths, link.receive + k * link.n_out, rows, link.n_out, link.n_paths)
+    combine(signal, 1.0, signal, 1.0, direct, rows, link.reach - link.direct)
 
 
 @routine
-def value(link: Link, signal: ndarray) -> float:
-    """The rate of one subcarrier in nats. Leaves `link.factor` for `back_propagate`."""
-    q, n_rx, nats = link.factor, link.n_rx, 0.0
-    for s in range(q.shape[0]):
-        for r in range(n_rx):
-            q[s, r] = signal[s, r] * link.root_gain[0]
-        for r in range(q.shape[0]):
-            q[s, n_rx + r] = 1.0 if r == s else 0.0
-        for earlier in range(s):
-            overlap = 0j
-            for r in range(n_rx + earlier + 1):
-                overlap += q[s, r] * q[earlier, r].conjugate()
-            for r in range(n_rx + earlier + 1):
-                q[s, r] -= overlap * q[earlier, r]
-        excess = 0.0
-        for r in range(n_rx + s):
-            excess += q[s, r].real * q[s, r].real + q[s, r].imag * q[s, r].imag
-        nats += math.log1p(excess)
-        shrink = 1 / math.sqrt(1 + excess)
-        for r in range(n_rx + s + 1):
-            q[s, r] = complex(q[s, r].real * shrink, q[s, r].imag * shrink)
-    return nats
+def receive(link: Any, k: int, beam: Rows, signal: Rows) -> None:
+    """signal = H F."""
+    carry(link, k, beyond(beam, link.field), link.n_rows, signal)
 
 
 @routine
-def mean_value(link: Link, beams: ndarray, signal: ndarray) -> float:
-    """The mean rate of `beams` [K, S, ...] at `link.phi`, in nats."""
-    nats = 0.0
-    for k in range(beams.shape[0]):
-        receive(link, k, beams[k], signal)
-        nats += value(link, signal)
-    return nats / beams.shape[0]
+def hold(link: Any, held: Any) -> None:
+    """Make `held` the channel at `link.phi`."""
+    senders = link.n_users * link.n_in
+    for k in range(link.n_bands):
+        transmit, out = sender(link, k), sender(held, k)
+        for row in range(0, senders, 2):
+            carry(link, k, transmit + row, min(2, senders - row), out + row)
 
 
 @routine
-def back_propagate(link: Link, k: int) -> None:
-    """Carry the slope of the last `value` back through the second hop, into `link.paths`."""
-    q, n_rx = link.factor, link.n_rx
-    for s in range(q.shape[0]):
-        for r in range(n_rx):
-            entry = 0j
-            for later in range(s, q.shape[0]):
-                entry += q[later, n_rx + s].conjugate() * q[later, r]
-            link.slope[s, r] = entry * link.root_gain[0]
-    product(link.paths, 0, link.slope, link.receive_c[k], n_rx, link.n_paths)
-
-
-@routine
-def precoder_gradient(link: Link, k: int, beam: ndarray) -> None:
-    """Equation (10) at the last `value`, as a beam."""
-    back_propagate(link, k)
-    for s in range(beam.shape[0]):
-        for n in range(0, link.n_paths, lanes(beam) // 2):
-            store(link.paths, s, n, times(load(link.paths, s, n), conjugate(load(link.phi, 0, n))))
-    product(beam, 0, link.paths, link.transmit_c[k], link.n_paths, link.n_tx)
+def precoder_gradient(link: Any, k: int, slope: Rows, beam: Rows) -> None:
+    """Equation (10) as a beam, from the conjugated `slope`."""
+    paths, transmit = link.paths, sender(link, k)
+    mix(paths, slope, link.receive + k * link.n_out, link.n_rows, link.n_out, link.n_paths)
+    weighted(paths, paths, link.phi + k * link.banded, link.n_rows, link.n_paths)
+    scaled(beyond(paths, link.direct), 1.0, slope, link.n_rows, link.reach - link.direct)
+    for user in range(link.n_users):
+        row = user * link.n_streams
+        dots(beam + row, paths + row, transmit + user * link.n_in, link.n_streams, link.n_in, link.reach)
+    conjugated(beam, beam, link.n_rows, link.n_in)
     radiate(link, k, beam)
 
 
 @routine
-def add_phi_gradient(link: Link, k: int, beam: ndarray, gradient: ndarray) -> None:
-    """Add equation (12) at the last `value` to `gradient` [1, paths]."""
-    back_propagate(link, k)
-    for s in range(beam.shape[0]):
-        for n in range(0, link.n_paths, lanes(beam) // 2):
-            term = times(load(link.paths, s, n), conjugate(load(beam, s, link.field + n)))
-            store(gradient, 0, n, load(gradient, 0, n) + term)
+def add_phi_gradient(link: Any, k: int, slope: Rows, beam: Rows, slopes: Rows) -> None:
+    """Add the conjugate of equation (12) to `slopes`, from the conjugated `slope`."""
+    paths, field, out = link.paths, beyond(beam, link.field), slopes + k * link.banded
+    mix(paths, slope, link.receive + k * link.n_out, link.n_rows, link.n_out, link.n_paths)
+    for row in range(link.n_rows):
+        for n in range(0, link.n_paths, lanes(paths)):
+            store(out, 0, n, load(out, 0, n) + load(paths, row, n) * load(field, row, n))

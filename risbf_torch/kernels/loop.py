@@ -1,265 +1,309 @@
-"""Algorithm 1 for one channel: the kernel's counterpart of `models.layer`."""
+"""Descents for one channel after another: the kernel's counterpart of `models.unroll`."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from numpy import ndarray
 
+from risbf_torch.core.problem import Outcome
 from risbf_torch.core.settings import (
     BACKTRACKING,
+    BOOST,
     CALM_ITERATIONS,
-    DOUBLE_SLACK,
-    FIRST_MOVE,
-    LONGEST_MOVE,
-    MAX_HALVINGS,
-    NORMALISED,
-    NULL_SIGNAL,
-    SINGLE_SLACK,
+    FAINT,
+    FIXED,
+    MAX_SWEEPS,
+    PRECODER_STEP,
+    PRECODER_WEIGHT,
+    PULL,
+    SHARPEST,
+    SHARPNESS,
+    SURFACE_STEP,
+    SURFACE_WEIGHT,
     Schedule,
 )
+from risbf_torch.kernels.closing import finish, settle
 from risbf_torch.kernels.compiler import Kernel, routine
-from risbf_torch.kernels.hull import Hull, nearest, project_step, pull_back, round_phi, set_phi, set_vertex
-from risbf_torch.kernels.link import (
-    add_phi_gradient,
-    load_channel,
-    mean_value,
-    precoder_gradient,
-    radiate,
-    receive,
-    value,
-)
-from risbf_torch.kernels.matrices import combine, inner_product
-from risbf_torch.kernels.modes import strongest_modes
-from risbf_torch.kernels.simd import lanes, load, store
-from risbf_torch.kernels.starts import spectral_phases
-from risbf_torch.kernels.workspace import Iterate, Link, Modes
+from risbf_torch.kernels.hull import blend, lean, n_tables, round_phi, set_phi, set_vertex
+from risbf_torch.kernels.layer import forget, precoder_step, surface_step
+from risbf_torch.kernels.link import load_channel
+from risbf_torch.kernels.matrices import scaled
+from risbf_torch.kernels.objective import admit, value, worth
+from risbf_torch.kernels.polish import sweep
+from risbf_torch.kernels.records import Rows, record
+from risbf_torch.kernels.starts import first_precoder, is_flat, radiate_all, spectral_phases
+from risbf_torch.kernels.workspace import Hull, Workspace
+
+_BITS = 1 / math.log(2)
 
 
 class Inputs(NamedTuple):
-    """A chunk of channels. Without a direct link, `h_sd` has no rows."""
+    """A chunk of channels, and the fields of `Start`. An array with one row serves all, and none means None."""
 
-    h_sr: ndarray  # [batch, K, n_ris, n_tx]
-    h_rd: ndarray
-    h_sd: ndarray
+    rows: ndarray  # [3, batch]: where each channel is in each hop
     snr_db: ndarray
-
-
-class Outputs(NamedTuple):
-    """The fields of `Solution` for that chunk."""
-
-    precoder: ndarray
+    weights: ndarray
+    utility: int
     states: ndarray
-    phi: ndarray
-    relaxed: ndarray
-    rate: ndarray
-    iterations: ndarray
-    history: ndarray  # with no columns if not wanted
+    phases: ndarray
+    turns: ndarray
+    noise: ndarray
+    precoder: ndarray
+
+
+class _Job(NamedTuple):
+    """Every record, and the channel in hand."""
+
+    objective: Any
+    link: Any
+    beams: Any
+    held: Any
+    closing: Any
+    surface: Any
+    modes: Any
+    pool: Any
+    hull: Any
+    schedule: Any
+    given: Any
+    out: Any
+    i: int
+    gain: float
+    climbed_gain: float
+    best: float
 
 
 @routine
-def _first_trial(last: float, peak: float) -> float:
-    peak = max(peak, 1e-19)
-    return 2 * min(last, LONGEST_MOVE / peak) if last > 0 else FIRST_MOVE / peak
+def _own(array: ndarray, i: int) -> int:
+    """Channel i's row."""
+    return min(i, len(array) - 1)
 
 
 @routine
-def _floor(link: Link, nats: float) -> float:
-    return nats - (SINGLE_SLACK if link.phi.itemsize == 8 else DOUBLE_SLACK) * min(nats, 1.0)
+def _copy_precoders(link: Any, out: Rows, source: Rows) -> None:
+    scaled(out, 1.0, source, link.n_bands * link.n_rows, link.n_in)
 
 
 @routine
-def _precoder_step(link: Link, at: Iterate, k: int, rule: int, step: float, weight: float) -> None:
-    """Lines 5 and 4, for one subcarrier."""
-    beam, last, direction = at.beams[k], at.last_beams[k], at.direction
-    signal, change, tried = at.signals[0], at.signals[1], at.signals[2]
-    budget = beam.shape[0]
-    for s in range(budget):
-        for i in range(0, beam.shape[1], lanes(beam) // 2):
-            now = load(beam, s, i)
-            store(beam, s, i, now + (now - load(last, s, i)) * weight)
-            store(last, s, i, now)
-    receive(link, k, beam, signal)
-    floor = _floor(link, value(link, signal))
-    precoder_gradient(link, k, direction)
-    pp, pg = inner_product(beam, beam, link.n_tx), inner_product(beam, direction, link.n_tx)
-    gg = inner_product(direction, direction, link.n_tx)
-
-    if rule == NORMALISED:
-        step = step * math.sqrt(budget / gg) if gg > 1e-36 else 0.0
-    elif rule == BACKTRACKING:
-        peak = 0.0
-        for s in range(budget):
-            for t in range(link.n_tx):
-                entry = direction[s, t]
-                peak = max(peak, entry.real * entry.real + entry.imag * entry.imag)
-        step = _first_trial(at.precoder_steps[k], math.sqrt(peak))
-        receive(link, k, direction, change)
-        for _ in range(MAX_HALVINGS):
-            shrink = _shrink(pp, pg, gg, step, budget)
-            combine(tried, shrink, signal, shrink * step, change)
-            a, b = shrink - 1, shrink * step  # the move is a * beam + b * direction
-            promised = 2 * (a * pg + b * gg) - (a * a * pp + 2 * a * b * pg + b * b * gg) / step
-            if not value(link, tried) < floor + promised:
-                break
-            step /= 2
-        at.precoder_steps[k] = step
-    shrink = _shrink(pp, pg, gg, step, budget)
-    combine(beam, shrink, beam, shrink * step, direction)
-
-
-@routine
-def _shrink(pp: float, pg: float, gg: float, step: float, budget: int) -> float:
-    """Equation (8) for point + step * gradient, from their inner products."""
-    return 1 / math.sqrt(max((pp + 2 * step * pg + step * step * gg) / budget, 1.0))
-
-
-@routine
-def _surface_step(
-    link: Link, hull: Hull, at: Iterate, rule: int, step: float, weight: float
-) -> tuple[float, float]:
-    """Lines 7 and 6. Backtracking takes its last step as `step`. Returns the step and the objective."""
-    count, signal, point = at.beams.shape[0], at.signals[0], at.extrapolated
-    for m in range(len(hull.basis)):
-        for n in range(0, link.n_ris, lanes(point)):
-            now = load(at.weights, m, n)
-            store(point, m, n, now + (now - load(at.last_weights, m, n)) * weight)
-            store(at.last_weights, m, n, now)
-    set_phi(link, hull, point)
-    for n in range(at.phases.shape[1]):
-        at.phases[0, n] = 0
-    nats = 0.0
-    for k in range(count):
-        receive(link, k, at.beams[k], signal)
-        nats += value(link, signal) / count
-        add_phi_gradient(link, k, at.beams[k], at.phases)
-    peak, squares = pull_back(link, hull, at.phases, 2 / count, 0.0, at.gradient)
-
-    if rule == NORMALISED:
-        step = step * math.sqrt(len(hull.basis) * link.n_ris / squares) if squares > 1e-36 else step
-    elif rule == BACKTRACKING:
-        step = _first_trial(step, peak)
-    floor = _floor(link, nats)
-    for _ in range(MAX_HALVINGS):
-        promised = project_step(link, hull, point, at.gradient, step, at.weights)
-        set_phi(link, hull, at.weights)
-        if rule != BACKTRACKING:
-            break
-        nats = mean_value(link, at.beams, signal)
-        if not nats < floor + promised:
-            break
-        step /= 2
-    return step, nats
-
-
-@routine
-def read_out(link: Link, modes: Modes, hull: Hull, at: Iterate, water_fill: bool) -> float:
-    """Round `link.phi`, put the precoder that goes with it in `at.final_beams`, and return bit/s/Hz."""
-    round_phi(link, hull)
-    if water_fill:
-        strongest_modes(link, modes, at.final_beams, water_fill)
+def _begin(job: Any, start: int) -> None:
+    objective, link, beams, hull, surface, given = (
+        job.objective,
+        job.link,
+        job.beams,
+        job.hull,
+        job.surface,
+        job.given,
+    )
+    wary, saddle, phases = job.schedule.rule == BACKTRACKING, False, surface.phases
+    objective.gain, objective.sharpness = job.climbed_gain, SHARPEST
+    if len(given.states):
+        set_vertex(hull, given.states[_own(given.states, job.i)], surface.weights)
     else:
-        for k in range(at.beams.shape[0]):
-            combine(at.final_beams[k], 1.0, at.beams[k], 0.0, at.beams[k])
-            radiate(link, k, at.final_beams[k])
-    return mean_value(link, at.final_beams, at.signals[0]) / math.log(2)
+        for n in range(hull.n_controls):
+            phases[0, n] = given.turns[start] * phases[1, n] + (
+                given.noise[start, n] if given.noise.shape[1] else 0j
+            )
+        lean(hull, surface, phases)
+    if len(given.precoder):
+        for row in range(link.n_bands * link.n_rows):
+            for n in range(link.n_in):
+                beams.now[row, n] = given.precoder[job.i, row, n]
+    elif len(job.schedule.layers) or link.n_users > 1:
+        saddle = first_precoder(objective, link, beams, job.held, job.closing, hull, surface, job.modes, wary)
+    set_phi(link, hull, surface, surface.weights)
+    if len(job.schedule.layers):
+        radiate_all(link, beams)
+    job.out.saddle[job.i] = saddle or (wary and hull.planar and is_flat(objective, link, beams, surface))
+    forget(link, beams)
+    blend(hull, surface.last, 0.0, surface.weights, hull.centre)
 
 
 @routine
-def start_spectrally(link: Link, modes: Modes, hull: Hull, at: Iterate) -> None:
-    spectral_phases(link, modes, at)
-    pull_back(link, hull, at.phases, hull.tilt, hull.centre, at.weights)
-    set_phi(link, hull, at.weights)
+def _close(job: Any, polish: bool) -> Rows:
+    """Round the weights, and return the downlink precoder. Only polishing disturbs the iterate."""
+    objective, link, beams, closing = job.objective, job.link, job.beams, job.closing
+    objective.gain, objective.sharpness = job.climbed_gain, SHARPEST
+    round_phi(link, job.hull, job.surface)
+    _copy_precoders(link, closing.now, beams.now)
+    for sweeps in range(MAX_SWEEPS + 1):
+        settle(objective, link, job.held, closing, job.modes, job.schedule)
+        if not polish or sweeps == MAX_SWEEPS:
+            break
+        _copy_precoders(link, beams.now, closing.now)
+        radiate_all(link, beams)
+        job.out.iterations[job.i] += 1
+        if not sweep(objective, link, beams, job.hull, job.surface):
+            break
+    return finish(objective, link, beams, job.held, closing, job.schedule, job.gain)
 
 
 @routine
-def first_precoder(link: Link, modes: Modes, hull: Hull, at: Iterate, leave_nulls: bool) -> None:
-    """The strongest modes at `link.phi`; see `first_iterate` for `leave_nulls`."""
-    strongest_modes(link, modes, at.beams, False)
-    if leave_nulls:
-        signal, energy = at.signals[0], 0.0
-        for k in range(at.beams.shape[0]):
-            receive(link, k, at.beams[k], signal)
-            energy += inner_product(signal, signal, link.n_rx)
-        if energy < NULL_SIGNAL * link.n_ris:
-            start_spectrally(link, modes, hull, at)
-            strongest_modes(link, modes, at.beams, False)
+def _weakest(scores: ndarray, count: int) -> int:
+    weakest = 0
+    for j in range(count):
+        weakest = j if scores[j] < scores[weakest] else weakest
+    return weakest
 
 
 @routine
-def iterate(link: Link, modes: Modes, hull: Hull, at: Iterate, schedule: Schedule, history: ndarray) -> int:
-    """Run the layers from `at.weights`, `link.phi` and `at.beams`; return how many ran."""
-    rule, layers, root_gain = schedule.rule, schedule.layers, link.root_gain[0]
-    for k in range(at.beams.shape[0]):
-        at.precoder_steps[k] = 0
-        combine(at.last_beams[k], 0.0, at.beams[k], 0.0, at.beams[k])
-    for m in range(len(hull.basis)):
-        for n in range(at.weights.shape[1]):
-            at.last_weights[m, n] = hull.centre
-    step, before, calm, q = 0.0, math.nan, 0, 0
-    while True:
+def _iterate(job: Any) -> bool:
+    """Run the layers. False if the start was dropped at the gate."""
+    objective, link, schedule, history = job.objective, job.link, job.schedule, job.out.history[job.i]
+    rule, layers, step, nats, calm = schedule.rule, schedule.layers, 0.0, math.nan, 0
+    for q in range(len(layers) + 1):
         if len(history):
-            rate = read_out(link, modes, hull, at, rule == NORMALISED)
+            _close(job, False)
+            rate, weights = 0.0, job.given.weights[_own(job.given.weights, job.i)]
+            for user in range(link.n_users):
+                rate += weights[user] * objective.totals[0, user] * _BITS
             for later in range(q, len(history)):
                 history[later] = rate
-            set_phi(link, hull, at.weights)
+            set_phi(link, job.hull, job.surface, job.surface.weights)
         if q == len(layers) or calm == CALM_ITERATIONS:
-            return q
-        link.root_gain[0] = root_gain * schedule.boosts[q]
-        for k in range(at.beams.shape[0]):
-            _precoder_step(link, at, k, rule, layers[q, 0], layers[q, 2])
-        step, nats = _surface_step(
-            link, hull, at, rule, step if rule == BACKTRACKING else layers[q, 1], layers[q, 3]
+            break
+        if q == schedule.gate and schedule.n_survivors:
+            weakest = _weakest(job.pool.survivors, schedule.n_survivors)
+            if nats < job.pool.survivors[weakest]:
+                return False
+            job.pool.survivors[weakest] = nats
+        objective.gain, objective.sharpness = job.climbed_gain * layers[q, BOOST], layers[q, SHARPNESS]
+        precoder_step(objective, link, job.beams, rule, layers[q, PRECODER_STEP], layers[q, PRECODER_WEIGHT])
+        before, size = nats, step if rule == BACKTRACKING else layers[q, SURFACE_STEP]
+        step, nats = surface_step(
+            objective,
+            link,
+            job.beams,
+            job.hull,
+            job.surface,
+            rule,
+            size,
+            layers[q, SURFACE_WEIGHT],
+            layers[q, PULL],
         )
-        link.root_gain[0] = root_gain
-        calm = calm + 1 if schedule.tolerance > 0 and abs(nats - before) <= schedule.tolerance * nats else 0
-        before, q = nats, q + 1
+        calm = (
+            calm + 1 if schedule.tolerance > 0 and abs(nats - before) <= schedule.tolerance * abs(nats) else 0
+        )
+        job.out.iterations[job.i] += 1
+    return True
 
 
 @routine
-def write(link: Link, hull: Hull, at: Iterate, rate: float, out: Outputs, i: int) -> None:
-    """Store `link.phi` and `at.final_beams` as the solution of channel `i`."""
-    out.rate[i] = rate
-    for n in range(link.n_ris):
-        out.states[i, n], out.phi[i, n] = nearest(hull, complex(link.phi[0, n]))
-    for k in range(at.beams.shape[0]):
-        for s in range(at.beams.shape[1]):
-            for t in range(link.n_tx):
-                out.precoder[i, k, t, s] = at.final_beams[k, s, t]
+def _nominate(job: Any) -> None:
+    """Let the iterate replace the weakest finalist, if it is better and not already one."""
+    link, hull, surface, pool = job.link, job.hull, job.surface, job.pool
+    job.objective.gain, job.objective.sharpness = job.climbed_gain, SHARPEST
+    round_phi(link, hull, surface)
+    score, j = value(job.objective, link, job.beams), _weakest(pool.scores, job.schedule.n_finalists)
+    for other in range(0 if hull.continuous else job.schedule.n_finalists):
+        n = 0
+        while n < hull.n_controls and pool.states[other, n] == surface.states[n]:
+            n += 1
+        j = other if n == hull.n_controls and pool.scores[other] > -math.inf else j
+    if score > pool.scores[j]:
+        pool.scores[j] = score
+        for n in range(hull.n_controls):
+            pool.states[j, n] = surface.states[n]
+        blend(hull, pool.weights[j * hull.n_basis :], 1.0, surface.weights, 0.0)
+        _copy_precoders(link, pool.precoders + j * link.n_bands * link.n_rows, job.beams.now)
+
+
+@routine
+def _write_phi(link: Any, out: ndarray) -> None:
+    for k in range(n_tables(link)):
+        for n in range(link.n_paths):
+            out[k, n] = link.phi[k, n]
+
+
+@routine
+def _offer(job: Any) -> None:
+    """Close the iterate, and store it if it is the channel's best so far."""
+    link, surface, out, i = job.link, job.surface, job.out, job.i
+    set_phi(link, job.hull, surface, surface.weights)
+    precoder, nats = _close(job, job.schedule.polish), job.objective.totals[0]
+    score = worth(job.objective, nats, math.inf, False)
+    if not score > job.best:
+        return
+    job.best, targets = score, out.precoder[i]
+    for k in range(link.n_bands):
+        for user in range(link.n_users):
+            out.user_rates[i, user] = nats[user] * _BITS
+            own = precoder + (k * link.n_users + user) * link.n_streams
+            for t in range(targets.shape[2]):
+                for s in range(link.n_streams):
+                    targets[k, user, t, s] = own[s, t]
+    for n in range(job.hull.n_controls):
+        out.setting[i, n] = surface.states[n]
+    _write_phi(link, out.phi[i])
+    set_phi(link, job.hull, surface, surface.weights)
+    _write_phi(link, out.relaxed[i])
+
+
+@routine
+def _solve(job: Any) -> None:
+    """Every start of the loaded channel."""
+    link, hull, surface, pool, given = job.link, job.hull, job.surface, job.pool, job.given
+    if len(given.phases):
+        for n in range(hull.n_controls):
+            surface.phases[1, n] = given.phases[_own(given.phases, job.i), n]
+    elif not len(given.states):
+        spectral_phases(job.objective, link, hull, surface, job.modes, surface.phases + 1)
+    n_starts, n_finalists = len(given.turns), job.schedule.n_finalists
+    n_pooled = n_finalists if n_starts > n_finalists else 0
+    for j in range(n_pooled):
+        pool.scores[j] = -math.inf
+    for j in range(job.schedule.n_survivors):
+        pool.survivors[j] = -math.inf
+    for start in range(n_starts + n_pooled):
+        j = start - n_starts
+        if j < 0:
+            _begin(job, start)
+            if not _iterate(job):
+                continue
+            if n_pooled:
+                _nominate(job)
+                continue
+        elif pool.scores[j] > -math.inf:
+            blend(hull, surface.weights, 1.0, pool.weights[j * hull.n_basis :], 0.0)
+            _copy_precoders(link, job.beams.now, pool.precoders + j * link.n_bands * link.n_rows)
+        else:
+            continue
+        _offer(job)
 
 
 @Kernel
-def dacbpg(
-    link: Link,
-    modes: Modes,
-    at: Iterate,
+def descend(
+    w: Workspace,
     hull: Hull,
-    given: Inputs,
-    out: Outputs,
     schedule: Schedule,
-    phi: ndarray,
-    precoder: ndarray,
+    given: Inputs,
+    out: Outcome,
+    first: ndarray,
+    second: ndarray,
+    direct: ndarray,
 ) -> None:
-    """Solve a chunk from `phi` [batch, n_ris] and `precoder` [batch, K, S, n_tx]; either may be empty."""
-    for i in range(len(given.snr_db)):
-        out.rate[i] = math.nan
-        if not load_channel(link, given.h_sr[i], given.h_rd[i], given.h_sd[i], given.snr_db[i]):
+    """Solve a chunk. The hops are [any, K * rows, 2 * columns], in the order that the link passes them."""
+    job = record(
+        _Job(
+            record(w.objective), record(w.link), record(w.beams), record(w.held), record(w.closing),
+            record(w.surface), record(w.modes), record(w.pool), record(hull), record(schedule), record(given),
+            record(out), len(given.rows), 0.0, 0.0, 0.0,
+        )
+    )  # fmt: skip
+    rows = given.rows
+    for i in range(rows.shape[1]):
+        out.user_rates[i, 0], out.iterations[i] = math.nan, 0
+        scale, strength = load_channel(job.link, first[rows[0, i]], second[rows[1, i]], direct[rows[2, i]])
+        if math.isnan(scale):
             continue
-        if len(phi):
-            set_vertex(link, hull, phi[i], at.weights)
-            set_phi(link, hull, at.weights)
-        else:
-            start_spectrally(link, modes, hull, at)
-        if len(precoder):
-            for k in range(at.beams.shape[0]):
-                for s in range(at.beams.shape[1]):
-                    for t in range(link.n_tx):
-                        at.beams[k, s, t] = precoder[i, k, s, t]
-                radiate(link, k, at.beams[k])
-        else:
-            first_precoder(link, modes, hull, at, schedule.rule == BACKTRACKING)
-        out.iterations[i] = iterate(link, modes, hull, at, schedule, out.history[i])
-        for n in range(link.n_ris):
-            out.relaxed[i, n] = link.phi[0, n]
-        write(link, hull, at, read_out(link, modes, hull, at, schedule.rule == NORMALISED), out, i)
+        amplitude = 10 ** (given.snr_db[_own(given.snr_db, i)] / 20) * scale
+        out.loudness[i] = loudness = (amplitude * hull.reach) ** 2 * strength
+        lift = (
+            math.sqrt(min(FAINT / loudness, 1e300))
+            if 0 < loudness < FAINT and schedule.rule != FIXED
+            else 1.0
+        )
+        job.i, job.best, job.gain = i, -math.inf, amplitude / math.sqrt(job.link.n_rows)
+        job.climbed_gain = job.gain * lift
+        admit(job.objective, job.link, given.weights[_own(given.weights, i)], given.utility)
+        _solve(job)

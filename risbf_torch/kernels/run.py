@@ -1,10 +1,11 @@
-"""Feed a batch to a kernel, on as many plain threads as torch may use.
+"""Feed a batch to the kernel, on as many plain threads as torch may use.
 
 Numba's own thread pool is avoided: it can reset torch's thread count and does not survive a fork.
 """
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,135 +16,141 @@ from numpy import ndarray
 from torch import Tensor
 
 from risbf_torch.batch import Batch
-from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.settings import Schedule
-from risbf_torch.core.solution import Solution
-from risbf_torch.kernels.compiler import Kernel
-from risbf_torch.kernels.hull import hull_of
-from risbf_torch.kernels.loop import Inputs, Outputs, dacbpg
-from risbf_torch.kernels.workspace import Sizes, Workspace, allocate
+from risbf_torch.core.problem import Outcome
+from risbf_torch.core.settings import SOFTNESS, Schedule, Start
+from risbf_torch.core.utility import UTILITIES
+from risbf_torch.kernels import loop
+from risbf_torch.kernels.workspace import Sizes, Workspace, allocate, hull_of
 
 # A chunk is short, so that threads finish together, Ctrl-C is heard and copies stay small.
 _CHUNK_BYTES = 2**21
 _CHUNK_CHANNELS = 64
 # Less work than this, in bytes of channel, is not worth starting a thread for.
 _THREAD_BYTES = 2**19
-_KEPT_BYTES = 2**23
+_KEPT_BYTES, _KEPT_SPACES = 2**23, 4
+_EACH = ("snr_db", "weights", "states", "phases", "precoder")  # the inputs that may differ by channel
 _kept = threading.local()
 
-Extras = Callable[[slice], tuple[Any, ...]]
 
-
-def iterate(
-    batch: Batch,
-    alphabet: Alphabet,
-    schedule: Schedule,
-    phi: Tensor | None,
-    precoder: Tensor | None,
-    history: bool,
-) -> Solution:
-    """DA-CBPG from `phi` [..., n_ris], else spectrally, and `precoder` [..., K, S, n_tx], if given."""
-    starts, precoders = _rows(batch, phi, 1), _rows(batch, precoder, 3)
-    return launch(
-        dacbpg,
-        batch,
-        alphabet,
-        lambda workspace: lambda chunk: (schedule, starts(chunk), precoders(chunk)),
-        n_history=len(schedule.layers) + 1 if history else 0,
+def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = False) -> Outcome:
+    """Run `schedule` from each start, and keep the best. Channels on another device are copied."""
+    channels, wiring, size, k = batch.channels, batch.wiring, batch.size, batch.n_subcarriers
+    n_users, n_streams, n_paths, n_controls = (
+        batch.n_users,
+        batch.n_streams,
+        len(wiring.owner),
+        wiring.n_controls,
     )
-
-
-def launch(
-    kernel: Kernel,
-    batch: Batch,
-    alphabet: Alphabet,
-    make_extras: Callable[[Workspace], Extras],
-    n_history: int = 0,
-    cost: int = 1,
-) -> Solution:
-    """Run `kernel` over the batch.
-
-    Args:
-        make_extras: Called once in each thread; its result gives the kernel's last arguments for a chunk.
-        cost: The work for one channel, in DA-CBPG solves.
-    """
-    channels, size, k = batch.channels, batch.size, batch.n_subcarriers
-    n_tx, n_rx, n_ris = channels.n_tx, channels.n_rx, channels.n_ris
-    n_paths = n_ris + (0 if channels.h_sd is None else n_rx)
-    sizes = Sizes(k, batch.n_streams, n_tx, n_rx, n_ris, n_paths, len(alphabet.basis))
-    dtype = numpy_dtype(batch)
-    real = np.float32 if dtype == np.complex64 else np.float64
-    out = Outputs(
-        np.empty((size, k, n_tx, batch.n_streams), dtype),
-        np.empty((size, n_ris), np.int64),
-        np.empty((size, n_ris), dtype),
-        np.empty((size, n_ris), dtype),
-        np.empty(size, real),
+    dtype, real = (
+        (np.complex64, np.float32) if batch.dtype == torch.complex64 else (np.complex128, np.float64)
+    )
+    n_in, n_out = (channels.n_tx, channels.n_rx) if n_users == 1 else (channels.n_rx, channels.n_tx)
+    n_tables, n_basis, _ = wiring.basis.shape
+    n_pooled = schedule.n_finalists if len(start.turns) > schedule.n_finalists else 0
+    sizes = Sizes(k, n_users, n_streams, n_in, n_out, n_paths, n_controls, n_basis, n_tables > 1, n_pooled)
+    out = Outcome(
+        np.empty((size, k, n_users, channels.n_tx, n_streams), dtype),
+        np.empty((size, n_controls), np.int64),
+        np.empty((size, n_tables, n_paths), dtype),
+        np.empty((size, n_tables, n_paths), dtype),
+        np.empty((size, n_users), real),
         np.empty(size, np.int64),
-        np.empty((size, n_history), real),
+        np.empty((size, len(schedule.layers) + 1 if history else 0), real),
+        np.empty(size),
+        np.empty(size, bool),
     )
-    hull, snr_db = hull_of(alphabet, dtype), _rows(batch, batch.snr_db, 0)
-    hops = [_rows(batch, hop, 3) for hop in batch.hops]
-    if channels.h_sd is None:
-        hops.append(lambda chunk: np.empty((chunk.stop - chunk.start, k, 0, n_tx), dtype))
+    hops = [_Hop(batch, hop, real) for hop in batch.hops]
+    hops[:2] = hops[:2] if n_users == 1 else hops[1::-1]
+    given, hull = _inputs(batch, start, dtype), hull_of(wiring, real)
+    kind = f"{'one user' if n_users == 1 else 'several users'} in {dtype.__name__}"
+    nothing = np.empty((1, 0, 0), real)
 
     channel_bytes = batch.channel_bytes
-    work = (channel_bytes + 2**14) * cost
-    n_threads = max(1, min(torch.get_num_threads(), size, size * work // _THREAD_BYTES))
+    work = (channel_bytes + 2**14 * n_users) * len(start.turns)
+    n_threads = 1 if size == 1 else max(1, min(torch.get_num_threads(), size, size * work // _THREAD_BYTES))
     length = max(1, min(_CHUNK_BYTES // work, _CHUNK_CHANNELS, size // n_threads))
 
     def solve(chunks: Any) -> None:
-        workspace = _workspace(sizes, dtype, channel_bytes <= _KEPT_BYTES)
-        extras = make_extras(workspace)
+        workspace = _workspace(sizes, real, channel_bytes <= _KEPT_BYTES)
         for first in chunks:
             chunk = slice(first, min(first + length, size))
-            given = Inputs(hops[0](chunk), hops[1](chunk), hops[2](chunk), snr_db(chunk))
-            part = out if length >= size else Outputs(*(field[chunk] for field in out))
-            kernel(dtype.name, *workspace, hull, given, part, *extras(chunk))
+            rows = np.zeros((3, chunk.stop - first), np.int64)
+            arrays = [hop.fetch(chunk, places) for hop, places in zip(hops, rows, strict=False)]
+            part, own = out, given._replace(rows=rows)
+            if length < size:
+                part = Outcome(*(field[chunk] for field in out))
+                own = own._replace(**{n: x[chunk] for n in _EACH if len(x := getattr(own, n)) == size})
+            loop.descend(kind, workspace, hull, schedule, own, part, *(*arrays, nothing)[:3])
 
     _share(solve, range(0, size, length), n_threads)
-    if not np.isfinite(out.rate).all():
-        _kept.key = None
+    if not math.isfinite(out.user_rates.sum()):
+        _kept.spaces = {}
         raise batch.not_finite()
-    fields: dict[str, Any] = out._asdict()
-    if alphabet.continuous:
-        fields["states"] = None
-    if not n_history:
-        fields["history"] = None
-    return batch.unflatten(fields)
+    if wiring.continuous:
+        out = out._replace(
+            setting=out.phi[:, 0, wiring.first_paths] * real(1 / wiring.alphabet.basis[0].real)
+        )
+    tensors = map(torch.from_numpy, out)
+    return Outcome(*(tensors if batch.device.type == "cpu" else (x.to(batch.device) for x in tensors)))
 
 
-def numpy_dtype(batch: Batch) -> np.dtype:
-    return np.dtype(np.complex64 if batch.channels.h_sr.dtype == torch.complex64 else np.complex128)
+def _array(value: Tensor, dtype: Any) -> ndarray:
+    return np.ascontiguousarray(value.numpy(force=True), dtype)
 
 
-def _rows(batch: Batch, value: Tensor | None, n_dims: int) -> Callable[[slice], ndarray]:
-    """`Batch.rows` as contiguous arrays, in NumPy, which starts no threads of its own."""
-    if value is None:
-        nothing = np.empty((0,) * (n_dims + 1), numpy_dtype(batch))
-        return lambda chunk: nothing
-    conjugated = value.is_conj()
-    array = (value.conj() if conjugated else value).numpy(force=True)
-    item = array.shape[array.ndim - n_dims :]
-    if array.shape[: array.ndim - n_dims] == batch.shape and array.flags.c_contiguous and not conjugated:
-        return array.reshape(batch.size, *item).__getitem__
-    shape = batch.shape or (1,)
-    whole = np.broadcast_to(array, shape + item)
+def _inputs(batch: Batch, start: Start, dtype: Any) -> loop.Inputs:
+    states, phases, turns = np.empty((0, 0), np.int64), np.empty((0, 0), dtype), start.turns
+    if start.setting is not None and not batch.wiring.continuous:
+        states = _array(start.setting, np.int64)
+    elif start.setting is not None:
+        phases, turns = _array(start.setting, dtype), turns / SOFTNESS
+    elif start.phases is not None:
+        phases = _array(start.phases, dtype)
+    elif not turns.any():
+        phases = np.zeros((1, batch.wiring.n_controls), dtype)
+    precoder = (
+        np.empty((0, 0, 0), dtype) if start.precoder is None else _array(start.precoder.flatten(1, 2), dtype)
+    )
+    snr_db = batch.rows(batch.snr_db, 0) if batch.snr_db.ndim else batch.snr_db
+    weights = batch.rows(batch.weights, 1) if batch.weights.ndim > 1 else batch.weights
+    return loop.Inputs(
+        states, _array(snr_db, float), _array(weights, float).reshape(-1, batch.n_users),
+        UTILITIES.index(batch.utility), states, phases, turns, start.noise, precoder,
+    )  # fmt: skip
 
-    def rows(chunk: slice) -> ndarray:
-        part = np.ascontiguousarray(whole[np.unravel_index(np.arange(chunk.start, chunk.stop), shape)])
-        return part.conj() if conjugated else part
 
-    return rows
+class _Hop:
+    """One hop, as the kernel reads it. This is NumPy, which starts no threads of its own."""
+
+    def __init__(self, batch: Batch, hop: Tensor, real: Any) -> None:
+        self.conjugated, self.real = hop.is_conj(), real
+        self.array = (hop.conj() if self.conjugated else hop).numpy(force=True)
+        self.lead = self.array.shape[:-3]
+        self.numbers = np.arange(math.prod(self.lead))
+        if self.lead != batch.shape:
+            self.numbers = np.broadcast_to(self.numbers.reshape(self.lead), batch.shape).ravel()
+        if batch.index is not None:
+            self.numbers = self.numbers[batch.index]
+
+    def fetch(self, chunk: slice, places: ndarray) -> ndarray:
+        """An array [any, K * rows, 2 * columns]. `places` is set to where the chunk's channels are in it."""
+        array, places[:] = self.array, self.numbers[chunk]
+        if self.conjugated or not array.flags.c_contiguous:
+            needed, places[:] = np.unique(places, return_inverse=True)
+            array = np.ascontiguousarray(array[np.unravel_index(needed, self.lead)] if self.lead else array)
+            array = array.conj() if self.conjugated else array
+        k, rows, columns = array.shape[-3:]
+        return array.reshape(-1).view(self.real).reshape(-1, k * rows, 2 * columns)
 
 
-def _workspace(sizes: Sizes, dtype: np.dtype, keep: bool) -> Workspace:
-    """This thread's last workspace if it fits: allocating costs as much as solving one channel."""
-    if getattr(_kept, "key", None) == (sizes, dtype):
-        return _kept.workspace
-    workspace = allocate(sizes, dtype)
+def _workspace(sizes: Sizes, real: Any, keep: bool) -> Workspace:
+    """One of this thread's last few workspaces if it fits: allocating costs more than solving a channel."""
+    spaces = vars(_kept).setdefault("spaces", {})
+    workspace = spaces.pop((sizes, real), None) or allocate(sizes, real)
     if keep:
-        _kept.key, _kept.workspace = (sizes, dtype), workspace
+        spaces[sizes, real] = workspace
+        if len(spaces) > _KEPT_SPACES:
+            del spaces[next(iter(spaces))]
     return workspace
 
 

@@ -1,13 +1,14 @@
 """A vector-register type for Numba, so that inner loops do not depend on the auto-vectoriser.
 
-A vector holds real lanes. Loaded from a complex array, they alternate real and imaginary parts.
-Arithmetic accepts a scalar on the right. LLVM maps vectors to whatever registers the CPU has.
+Loaded from a real array, a vector holds real lanes. Loaded from `Rows` it is paired: the real parts, then
+the imaginary ones. Arithmetic accepts a scalar or a real vector on the right, and the product of complex
+operands is the complex one. LLVM maps vectors to whatever registers the CPU has.
 """
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import llvmlite.binding
@@ -15,7 +16,9 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model
+
+from risbf_torch.kernels.records import RowsType, cast_float, declare, planes
 
 
 def _has_wide_registers() -> bool:
@@ -34,11 +37,16 @@ _INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.real = getattr(dtype, "underlying_float", dtype)
-        self.lanes = VECTOR_BYTES * 8 // self.real.bitwidth
-        self.ir = ir.VectorType(ir.FloatType() if self.real.bitwidth == 32 else ir.DoubleType(), self.lanes)
-        super().__init__(f"Vector({self.real})")
+    def __init__(self, dtype: Any, paired: bool = False) -> None:
+        self.dtype, self.paired = dtype, paired
+        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
+        self.half = ir.VectorType(ir.FloatType() if dtype.bitwidth == 32 else ir.DoubleType(), self.lanes)
+        self.ir = ir.VectorType(self.half.element, self.lanes * (1 + paired))
+        super().__init__(f"Vector({dtype}, {paired})")
+
+    @staticmethod
+    def of(array: Any) -> Vector:
+        return Vector(array.dtype, isinstance(array, RowsType))
 
 
 @register_model(Vector)
@@ -50,150 +58,177 @@ class _VectorModel(models.PrimitiveModel):
 # Building blocks that emit instructions.
 
 
-def address(context: Any, builder: Any, kind: Any, array: Any, index: Sequence[Any], target: Any) -> Any:
-    """A `target` pointer to an array's entry."""
-    entry = cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, array), index
-    )
-    return builder.bitcast(entry, target.as_pointer())
+def addresses(
+    context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any, target: Any
+) -> list[Any]:
+    """`target` pointers to an entry of a real matrix, or to both parts of one of `Rows`."""
+    if isinstance(kind, RowsType):
+        entries = planes(builder, array, row, column)
+    else:
+        view = context.make_array(kind)(context, builder, array)
+        entries = [cgutils.get_item_pointer(context, builder, kind, view, [row, column])]
+    return [builder.bitcast(entry, target.as_pointer()) for entry in entries]
 
 
-def shuffle(builder: Any, a: Any, b: Any, picks: Sequence[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(picks)), list(picks)))
+def shuffle(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:
+    picks = list(picks)
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks))
 
 
 def spread(builder: Any, kind: Vector, scalar: Any) -> Any:
-    first = builder.insert_element(ir.Constant(kind.ir, None), scalar, _INDEX(0))
+    first = builder.insert_element(ir.Constant(kind.half, None), scalar, _INDEX(0))
     return shuffle(builder, first, first, [0] * kind.lanes)
 
 
-def multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=_FLAGS), c, flags=_FLAGS)
+def multiply_add(builder: Any, a: Any, b: Any, c: Any, negative: bool = False) -> Any:
+    return (builder.fsub if negative else builder.fadd)(c, builder.fmul(a, b, flags=_FLAGS), flags=_FLAGS)
 
 
-def plus_i_times(builder: Any, kind: Vector, a: Any, b: Any) -> Any:
-    """a + 1j * b."""
-    swapped = shuffle(builder, b, b, [lane ^ 1 for lane in range(kind.lanes)])
-    return multiply_add(builder, swapped, ir.Constant(kind.ir, [-1.0, 1.0] * (kind.lanes // 2)), a)
+def _joined(builder: Any, halves: list[Any]) -> Any:
+    return (
+        halves[0]
+        if len(halves) == 1
+        else shuffle(builder, halves[0], halves[1], range(2 * halves[0].type.count))
+    )
 
 
-def conjugated(builder: Any, kind: Vector, a: Any) -> Any:
-    return builder.fmul(a, ir.Constant(kind.ir, [1.0, -1.0] * (kind.lanes // 2)))
+def _halves(context: Any, builder: Any, kind: Vector, value: Any, given: Any) -> list[Any]:
+    """Any operand as one real vector, or as two."""
+    if isinstance(given, Vector):
+        starts = range(0, given.ir.count, kind.lanes)
+        return (
+            [shuffle(builder, value, value, range(i, i + kind.lanes)) for i in starts]
+            if given.paired
+            else [value]
+        )
+    if isinstance(given, types.Complex):
+        parts = [cast_float(builder, builder.extract_value(value, i), kind.half.element) for i in (0, 1)]
+        return [spread(builder, kind, part) for part in parts]
+    return [spread(builder, kind, context.cast(builder, value, given, kind.dtype))]
+
+
+def define(
+    typer: Callable[..., Any], lower: Callable[..., Any], first: Any = types.Any, name: Any = None
+) -> Any:
+    """A function for kernel code, whose instructions are emitted in place. `typer` gives its signature."""
+    function = name or (lambda *args: None)
+    declare(function, typer)
+    lower_builtin(function, first, types.VarArg(types.Any))(lower)
+    return function
+
+
+def _operation(
+    emit: Callable[..., Any], result: Callable[[Vector], Any] = lambda kind: kind, name: Any = None
+) -> Any:
+    """A function of a vector and more; `emit(builder, *operands)` gets each as a list of halves."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        value = emit(builder, *(_halves(context, builder, signature.args[0], *pair) for pair in pairs))
+        return _joined(builder, value) if isinstance(value, list) else value
+
+    return define(
+        lambda *args: result(args[0])(*args) if isinstance(args[0], Vector) else None, lower, Vector, name
+    )
+
+
+def _lanewise(emit: Callable[..., Any], name: Any = None) -> Any:
+    return _operation(
+        lambda ir_, *x: [emit(ir_, *(each[-i] for each in x)) for i in range(len(x[0]))], name=name
+    )
+
+
+def _product(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
+    scaled = [builder.fmul(half, b[0], flags=_FLAGS) for half in a]
+    if len(b) == 1:
+        return scaled
+    return [multiply_add(builder, a[1], b[1], scaled[0], True), multiply_add(builder, a[0], b[1], scaled[1])]
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _operation(
-    emit: Callable[..., Any], result: Callable[[Vector], Any] = lambda kind: kind, name: Any = None
-) -> Any:
-    """A function of a vector and further vectors or scalars; `emit(builder, kind, *vectors)` is its body."""
-    arity = emit.__code__.co_argcount - 2
-    function = name or (lambda *args: None)
-
-    def typed(*args: Any) -> Any:
-        return result(args[0]) if isinstance(args[0], Vector) else None
-
-    typers = {1: lambda a: typed(a), 2: lambda a, b: typed(a, b), 4: lambda a, b, c, d: typed(a, b, c, d)}
-    type_callable(function)(lambda context: typers[arity])
-
-    @lower_builtin(function, Vector, *[types.Any] * (arity - 1))
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = signature.args[0]
-        vectors = [
-            value if given == kind else spread(builder, kind, context.cast(builder, value, given, kind.real))
-            for value, given in zip(args, signature.args, strict=True)
-        ]
-        return emit(builder, kind, *vectors)
-
-    return function
+def _fold(builder: Any, combine: Callable[..., Any], a: Any) -> Any:
+    """All lanes as one double."""
+    while (count := a.type.count // 2) > 0:
+        a = combine(
+            builder, shuffle(builder, a, a, range(count)), shuffle(builder, a, a, range(count, 2 * count))
+        )
+    return cast_float(builder, builder.extract_element(a, _INDEX(0)), ir.DoubleType())
 
 
-def _times(builder: Any, kind: Vector, a: Any, b: Any) -> Any:
-    real = shuffle(builder, b, b, [lane & ~1 for lane in range(kind.lanes)])
-    imaginary = shuffle(builder, b, b, [lane | 1 for lane in range(kind.lanes)])
-    return plus_i_times(builder, kind, builder.fmul(a, real), builder.fmul(a, imaginary))
+def _add(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b, flags=_FLAGS)
 
 
-def _fold(combine: Callable[..., Any]) -> Any:
-    def emit(builder: Any, kind: Vector, a: Any) -> Any:
-        for bit in reversed(range(kind.lanes.bit_length() - 1)):
-            a = combine(builder, a, shuffle(builder, a, a, [lane ^ 1 << bit for lane in range(kind.lanes)]))
-        scalar = builder.extract_element(a, _INDEX(0))
-        return scalar if kind.real.bitwidth == 64 else builder.fpext(scalar, ir.DoubleType())
-
-    return _operation(emit, lambda kind: types.float64)
-
-
-def _root(builder: Any, kind: Vector, a: Any) -> Any:
-    name = f"llvm.sqrt.v{kind.lanes}f{kind.real.bitwidth}"
+def _root(builder: Any, a: Any) -> Any:
+    name = f"llvm.sqrt.v{a.type.count}f{64 if isinstance(a.type.element, ir.DoubleType) else 32}"
     return builder.call(
-        cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind.ir, [kind.ir]), name), [a]
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type]), name), [a]
     )
 
 
-def _any_above(builder: Any, kind: Vector, a: Any, b: Any) -> Any:
-    mask = builder.bitcast(builder.fcmp_ordered(">", a, b), ir.IntType(kind.lanes))
+def _any_above(builder: Any, a: list[Any], b: list[Any]) -> Any:
+    mask = builder.bitcast(builder.fcmp_ordered(">", a[0], b[0]), ir.IntType(a[0].type.count))
     return builder.icmp_unsigned("!=", mask, mask.type(0))
 
 
-def _picking(pick: Callable[[int, int], int]) -> Any:
-    """Lane i of the result is lane `pick(i, lanes)` of the two vectors laid end to end."""
-    return _operation(
-        lambda ir_, kind, a, b: shuffle(ir_, a, b, [pick(i, kind.lanes) for i in range(kind.lanes)])
-    )
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind, array = signature.return_type, signature.args[0]
+    stored = ir.VectorType(context.get_value_type(array.dtype), kind.lanes)
+    pointers = addresses(context, builder, array, args[0], args[1], args[2], stored)
+    return _joined(builder, [cast_float(builder, builder.load(p, align=1), kind.half) for p in pointers])
+
+
+def _store(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    array, kind = signature.args[0], signature.args[3]
+    stored = ir.VectorType(context.get_value_type(array.dtype), kind.lanes)
+    pointers = addresses(context, builder, array, args[0], args[1], args[2], stored)
+    for half, pointer in zip(_halves(context, builder, kind, args[3], kind), pointers, strict=True):
+        builder.store(cast_float(builder, half, stored), pointer, align=1)
 
 
 # What kernel code calls.
 
-_operation(lambda ir_, kind, a, b: ir_.fadd(a, b, flags=_FLAGS), name=operator.add)
-_operation(lambda ir_, kind, a, b: ir_.fsub(a, b, flags=_FLAGS), name=operator.sub)
-_operation(lambda ir_, kind, a, b: ir_.fmul(a, b, flags=_FLAGS), name=operator.mul)
-_operation(lambda ir_, kind, a, b: ir_.fdiv(a, b), name=operator.truediv)
-maximum = _operation(lambda ir_, kind, a, b: _larger(ir_, a, b))
-magnitude = _operation(lambda ir_, kind, a: _larger(ir_, a, ir_.fneg(a)))
-lane_numbers = _operation(lambda ir_, kind, a: ir.Constant(kind.ir, [float(i) for i in range(kind.lanes)]))
-root = _operation(_root)
-if_above = _operation(lambda ir_, kind, a, b, yes, no: ir_.select(ir_.fcmp_ordered(">", a, b), yes, no))
+_lanewise(_add, operator.add)
+_lanewise(lambda ir_, a, b: ir_.fsub(a, b, flags=_FLAGS), operator.sub)
+_lanewise(lambda ir_, a, b: ir_.fdiv(a, b), operator.truediv)
+_operation(_product, name=operator.mul)
+maximum = _lanewise(_larger)
+minimum = _lanewise(lambda ir_, a, b: ir_.select(ir_.fcmp_ordered("<", a, b), a, b))
+magnitude = _lanewise(lambda ir_, a: _larger(ir_, a, ir_.fneg(a)))  # of each part
+lane_numbers = _lanewise(lambda ir_, a: ir.Constant(a.type, [float(i) for i in range(a.type.count)]))
+add_products = _lanewise(lambda ir_, c, a, b: multiply_add(ir_, a, b, c))  # of each part
+root = _lanewise(_root)
+if_above = _lanewise(lambda ir_, a, b, yes, no: ir_.select(ir_.fcmp_ordered(">", a, b), yes, no))
 any_above = _operation(_any_above, lambda kind: types.boolean)
-total = _fold(lambda ir_, a, b: ir_.fadd(a, b))
-largest = _fold(_larger)
-times = _operation(_times)  # the complex product
-conjugate = _operation(conjugated)
-real_parts = _picking(lambda i, lanes: 2 * i)
-imaginary_parts = _picking(lambda i, lanes: 2 * i + 1)
-pair_low = _picking(lambda i, lanes: i // 2 + i % 2 * lanes)
-pair_high = _picking(lambda i, lanes: (i + lanes) // 2 + i % 2 * lanes)
+conjugate = _operation(lambda ir_, a: [a[0], ir_.fneg(a[1])])
+# Re(conj(a) * b) of each lane
+dot = _operation(
+    lambda ir_, a, b: [multiply_add(ir_, a[1], b[1], ir_.fmul(a[0], b[0]))], lambda kind: Vector(kind.dtype)
+)
+total = _operation(lambda ir_, a: _fold(ir_, _add, _joined(ir_, a)), lambda kind: types.float64)
+largest = _operation(lambda ir_, a: _fold(ir_, _larger, _joined(ir_, a)), lambda kind: types.float64)
+complex_total = _operation(
+    lambda ir_, a: cgutils.pack_struct(ir_, [_fold(ir_, _add, half) for half in a]),
+    lambda kind: types.complex128,
+)
+# Two real vectors of alternating parts, as one paired vector
+unzip = _operation(
+    lambda ir_, a, b: [shuffle(ir_, a[0], b[0], range(i, 2 * a[0].type.count, 2)) for i in (0, 1)],
+    lambda kind: Vector(kind.dtype, True),
+)
 
-
-@intrinsic
-def lanes(typing: Any, array: Any) -> Any:
-    """The real lanes of a vector in the precision of `array`."""
-    return types.intp(array), lambda context, *_: context.get_constant(types.intp, Vector(array.dtype).lanes)
-
-
-@intrinsic
-def zeros(typing: Any, array: Any) -> Any:
-    """A zero vector in the precision of `array`."""
-    kind = Vector(array.dtype)
-    return kind(array), lambda *_: ir.Constant(kind.ir, None)
-
-
-@intrinsic
-def load(typing: Any, array: Any, row: Any, column: Any) -> Any:
-    """The vector that begins at array[row, column]."""
-    kind = Vector(array.dtype)
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(address(context, builder, array, args[0], args[1:], kind.ir), align=1)
-
-    return kind(array, types.intp, types.intp), emit
-
-
-@intrinsic
-def store(typing: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[3], address(context, builder, array, args[0], args[1:3], vector.ir), align=1)
-
-    return types.none(array, types.intp, types.intp, Vector(array.dtype)), emit
+# Of a real matrix or of `Rows`: the columns in a vector, a zero vector, and the one from [row, column] on.
+lanes = define(
+    lambda array: types.intp(array),
+    lambda context, _, signature, args: context.get_constant(types.intp, Vector.of(signature.args[0]).lanes),
+)
+zeros = define(
+    lambda a: Vector.of(a)(a), lambda _, __, signature, args: ir.Constant(signature.return_type.ir, None)
+)
+load = define(lambda a, r, c: Vector.of(a)(a, types.intp, types.intp), _load)
+# As many entries of `Rows` as fill a vector of doubles. `store` converts back.
+load_wide = define(lambda a, r, c: Vector(types.float64, True)(a, types.intp, types.intp), _load)
+store = define(lambda a, r, c, vector: types.none(a, types.intp, types.intp, vector), _store)

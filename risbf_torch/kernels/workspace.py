@@ -1,7 +1,11 @@
-"""The memory of one thread. The kernels allocate nothing themselves."""
+"""The memory of one thread. The kernel allocates nothing itself.
+
+Complex matrices are `Rows`. Where one is held for each subcarrier, they are stacked.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,80 +14,173 @@ import torch
 from numpy import ndarray
 
 from risbf_torch.core.precoding import probe
+from risbf_torch.core.wiring import Wiring
+from risbf_torch.kernels.records import Rows
 from risbf_torch.kernels.simd import VECTOR_BYTES
+
+# A larger first hop comes from main memory on every pass anyway, so it is packed anew for each.
+_RESIDENT_BYTES = 2**25
 
 
 class Sizes(NamedTuple):
-    n_subcarriers: int
+    n_bands: int
+    n_users: int
     n_streams: int
-    n_tx: int
-    n_rx: int
-    n_ris: int
-    n_paths: int  # the elements, and n_rx more for a direct link, as in `Link`
+    n_in: int  # of each sender, as in `core.link`
+    n_out: int
+    n_paths: int
+    n_controls: int
     n_basis: int
+    banded: bool  # whether the states vary with the subcarrier
+    n_finalists: int
 
 
 class Link(NamedTuple):
-    """One channel, rescaled and packed both ways round, and the scratch for its rate."""
+    """One channel, rescaled. A beam is a precoder, its field on the paths, and its direct signal."""
 
-    n_tx: int
-    n_rx: int
-    n_ris: int
+    n_bands: int
+    n_users: int
+    n_streams: int
+    n_rows: int  # all users' streams
+    n_in: int
+    n_out: int
     n_paths: int
-    field: int  # the column of a beam at which the precoder ends and its field on the paths begins
-    transmit_t: ndarray  # [K, packed], transposed
-    transmit_c: ndarray  # [K, packed], conjugated
-    receive_t: ndarray
-    receive_c: ndarray
-    root_gain: ndarray  # [1]
-    phi: ndarray  # [1, paths]
-    paths: ndarray  # [S, paths]
-    slope: ndarray  # [S, rx]
-    factor: ndarray  # [S, n_rx + S], the orthonormal rows of `MimoRate`
+    field: int  # the column of a beam at which the field begins
+    direct: int  # the column of the field, and of `transmit`, at which the direct link begins
+    reach: int  # where both end
+    banded: int  # 1 if `phi` has a row for each subcarrier
+    resident: bool  # whether `transmit` holds every subcarrier
+    packed: int  # otherwise, the one that it holds
+    first_hop: ndarray  # as it was given, [K * rows, 2 * columns]
+    direct_hop: ndarray
+    first_scale: float
+    direct_scale: float
+    transmit: Rows  # [U * n_in, paths + out], transposed
+    receive: Rows  # [n_out, paths]
+    phi: Rows
+    paths: Rows  # [N, paths + out], scratch
+
+
+class Beams(NamedTuple):
+    """The precoder's variables."""
+
+    now: Rows  # [N, in + paths + out]
+    last: Rows
+    direction: Rows  # for one subcarrier
+    signals: Rows  # [N, out] for each subcarrier, and two more
+    steps: ndarray  # [K]
+
+
+class Surface(NamedTuple):
+    """The RIS's variables. Weights are [n_basis, controls], so a vector holds one state's for many."""
+
+    weights: ndarray
+    last: ndarray
+    point: ndarray
+    gradient: ndarray
+    by_path: ndarray  # [n_basis, paths], scratch
+    states: ndarray  # [n_controls], once rounded
+    slopes: Rows  # like `Link.phi`: the gradient in phi
+    phases: Rows  # [2, controls]: a start's, and those that starts are made from
+    cascade: Rows  # [K, n_controls + 1], for the spectral start
+    gains: ndarray  # [n_basis], of a control's states
+
+
+class Hull(NamedTuple):
+    """`core.wiring` for the kernel. A table that all share is one vector wide, and `stride` is then 0."""
+
+    n_basis: int
+    n_controls: int
+    continuous: bool
+    planar: bool
+    centre: float
+    reach: float
+    stride: int
+    basis: Rows  # [n_basis, paths]
+    directions: Rows
+    leaning: Rows  # [n_basis, controls]
+    owner: ndarray
+    bounds: ndarray  # [n_controls + 1], of each control's paths
 
 
 class Modes(NamedTuple):
-    """The scratch for singular vectors."""
+    """The scratch for singular vectors. `side` is the smaller of n_in and n_out."""
 
-    weighted: ndarray  # [n_rx, paths]
-    matrix: ndarray  # [n_rx, tx]
-    conjugated: ndarray  # [side, the other side], the left factor of the Gram matrix
-    matrix_c: ndarray  # packed
-    matrix_t: ndarray  # packed
-    gram: ndarray  # [side, side], for the smaller side of the matrix
-    square: ndarray
-    gram_packed: ndarray
-    left: ndarray  # [1, rx]
-    right: ndarray  # [1, tx]
+    matrix: Rows  # [side, the other side]
+    conjugated: Rows
+    gram: Rows  # [side, side]
+    square: Rows
+    vector: Rows  # [2, any size]
+    probe: Rows
     gains: ndarray  # [S]
-    probe: ndarray  # [1, any size]
+    energy: float  # the sum of the last modes' gains
+    n_live: int  # and how many of them were not dead
 
 
-class Iterate(NamedTuple):
-    """The variables of the loop."""
+class Pool(NamedTuple):
+    """The best ends of several starts."""
 
-    beams: ndarray  # [K, S, tx + paths]
-    last_beams: ndarray
-    direction: ndarray  # [S, tx + paths]
-    signals: ndarray  # [3, S, rx]
-    precoder_steps: ndarray  # [K]
-    weights: ndarray  # [n_basis, paths]
-    last_weights: ndarray
-    extrapolated: ndarray
-    gradient: ndarray
-    phases: ndarray  # [1, paths]
-    cascade: ndarray  # [K, n_ris + 1], for the spectral start
-    sums: ndarray  # [K], likewise
-    final_beams: ndarray
+    scores: ndarray  # [n_finalists]
+    states: ndarray
+    weights: ndarray  # [n_finalists * n_basis, controls]
+    precoders: Rows
+    survivors: ndarray  # the best values at the gate
+
+
+class Rate(NamedTuple):
+    """One user's objective. Each subcarrier has a slot, and trials have the last."""
+
+    n_rows: int
+    n_out: int
+    gain: float  # `root_gain`
+    sharpness: float
+    offset: int  # where L^-1 begins in `factors`
+    weights: ndarray  # [U], of the users who are served
+    factors: Rows  # [N, out + N] in each slot, from `orthonormalise`
+    excesses: ndarray
+    rates: ndarray  # [slots, U], in nats
+    totals: ndarray  # [2, U]: their means, and scratch
+    sum: Rows  # [1, out]
+    slope: Rows  # [N, out], conjugated
+
+
+class Uplink(NamedTuple):
+    """Several users' objective. It begins like `Rate`."""
+
+    n_rows: int
+    n_out: int
+    gain: float
+    sharpness: float
+    offset: int
+    weights: ndarray
+    factors: Rows
+    excesses: ndarray
+    rates: ndarray
+    totals: ndarray
+    sum: Rows
+    slope: Rows
+    n_users: int
+    utility: int  # its place in `UTILITIES`
+    prices: ndarray  # [U], the utility's derivatives
+    bases: Rows  # [N, N] in each slot, as in `core.uplink`
+    filters: Rows  # [2 * N, out]
+    balance: ndarray  # [N, N + 1], the system for the downlink's powers
+    heard: Rows  # [n_in, N]
+    whitening: Rows  # [n_in, N + n_in]
 
 
 class Workspace(NamedTuple):
+    objective: Rate | Uplink
     link: Link
+    beams: Beams
+    held: Link  # the channel at one setting, all of it direct
+    closing: Beams  # the precoder on that
+    surface: Surface
     modes: Modes
-    at: Iterate
+    pool: Pool
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> ndarray:
+def _aligned(shape: tuple[int, ...], dtype: Any) -> ndarray:
     """Zeros that begin on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
@@ -91,34 +188,82 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def allocate(sizes: Sizes, dtype: np.dtype) -> Workspace:
-    real = np.finfo(dtype).dtype
-    width = VECTOR_BYTES // real.itemsize
-    k, s, n_tx, n_rx, n_ris, n_paths, n_basis = sizes
-    n_side = min(n_tx, n_rx)
-    tx, rx, paths, side = (-(-n // width) * width for n in (n_tx, n_rx, n_paths, n_side))
+def _padded(count: int, real: Any) -> int:
+    width = VECTOR_BYTES // np.dtype(real).itemsize
+    return -(-count // width) * width
 
-    def new(*shape: int) -> ndarray:
-        return aligned(shape, dtype)
 
-    def packed(rows: int, columns: int, *lead: int) -> ndarray:
-        return new(*lead, columns // width, rows, width)
+def _rows(count: int, columns: int, real: Any = np.float64) -> Rows:
+    columns = _padded(columns, real)
+    # Rows a power of two apart would evict each other from the cache.
+    return _aligned((count, 2, columns + (_padded(1, real) if columns % 64 == 0 else 0)), real)
 
-    chirp = new(1, max(tx, rx, k))
-    chirp[0] = probe(chirp.shape[1], torch.from_numpy(chirp)).numpy()
-    weights, last_weights, extrapolated, gradient = aligned((4, n_basis, paths), real)
-    beams, last_beams, final_beams = new(3, k, s, tx + paths)
-    link = Link(
-        n_tx, n_rx, n_ris, n_paths, tx,
-        packed(tx, paths, k), packed(paths, tx, k), packed(paths, rx, k), packed(rx, paths, k),
-        np.zeros(1), new(1, paths), new(s, paths), new(s, rx), np.zeros((s, n_rx + s), np.complex128),
+
+def _filled(table: ndarray, real: Any) -> Rows:
+    """`table` [..., rows, 1 or columns]. One column fills a vector."""
+    flat = table.reshape(-1, table.shape[-1])
+    rows = _rows(len(flat), flat.shape[1], real)
+    columns = slice(flat.shape[1] if flat.shape[1] > 1 else None)
+    rows[:, 0, columns], rows[:, 1, columns] = flat.real, flat.imag
+    return rows
+
+
+@functools.lru_cache(maxsize=16)
+def hull_of(wiring: Wiring, real: Any) -> Hull:
+    return Hull(
+        wiring.basis.shape[1], wiring.n_controls, wiring.continuous, wiring.planar, wiring.alphabet.centre,
+        wiring.reach, int(wiring.basis.shape[2] > 1),
+        *(_filled(table, real) for table in (wiring.basis, wiring.directions, wiring.leaning)),
+        wiring.owner.astype(np.int64), np.append(wiring.first_paths, len(wiring.owner)).astype(np.int64),
     )  # fmt: skip
+
+
+def allocate(sizes: Sizes, real: Any) -> Workspace:
+    k, n_users, n_streams, n_in, n_out, n_paths, n_controls, n_basis, banded, n_finalists = sizes
+    n, side, other = n_users * n_streams, min(n_in, n_out), max(n_in, n_out)
+    field, out, controls = (_padded(count, real) for count in (n_in, n_out, n_controls))
+    n_phi = k if banded else 1
+
+    def rows(count: int, columns: int) -> Rows:
+        return _rows(count, columns, real)
+
+    def link_and_beams(n_paths: int) -> tuple[Link, Beams]:
+        direct, nothing = _padded(n_paths, real), np.zeros((0, 0), real)
+        reach = direct + out
+        resident = (
+            k == 1 or not n_paths or 2 * k * n_users * n_in * reach * nothing.itemsize <= _RESIDENT_BYTES
+        )
+        link = Link(
+            k, n_users, n_streams, n, n_in, n_out, n_paths, field, direct, reach, int(banded), resident, -1,
+            nothing, nothing, 1.0, 1.0, rows((k if resident else 1) * n_users * n_in, reach),
+            rows(k * n_out if n_paths else 0, direct), rows(n_phi, direct), rows(max(n, 2), reach),
+        )  # fmt: skip
+        beams = (rows(count * n, field + reach) for count in (k, k, 1))
+        return link, Beams(*beams, rows((k + 2) * n, out), np.zeros(k))  # type: ignore[call-arg]
+
+    offset = _padded(n_out, np.float64)
+    objective: Any = Rate(
+        n, n_out, 1.0, 1.0, offset, np.ones(n_users), _rows((k + 1) * n, offset + n), np.zeros(max(n, n_in)),
+        np.zeros((k + 1, n_users)), np.zeros((2, n_users)), _rows(1, n_out), rows(n, out),
+    )  # fmt: skip
+    if n_users > 1:
+        objective = Uplink._make((
+            *objective, n_users, 0, np.zeros(n_users), _rows((k + 1) * n, n), _rows(2 * n, n_out),
+            np.zeros((n, n + 1)), rows(n_in, n), _rows(n_in, _padded(n, np.float64) + n_in),
+        ))  # fmt: skip
+    weights, last, point, gradient = _aligned((4, n_basis, controls), real)
+    surface = Surface(
+        weights, last, point, gradient, _aligned((n_basis, _padded(n_paths, real)), real),
+        np.zeros(n_controls, np.int64), rows(n_phi, n_paths), rows(2, n_controls + 1), rows(k, n_controls + 1),
+        np.zeros(n_basis),
+    )  # fmt: skip
+    chirp = probe(max(other, k, n_controls, 2), torch.from_numpy(np.zeros(0, complex))).numpy()
     modes = Modes(
-        new(n_rx, paths), new(n_rx, tx), new(n_side, max(tx, rx)), packed(rx, tx), packed(tx, rx),
-        new(n_side, side), new(n_side, side), packed(side, side), new(1, rx), new(1, tx), np.zeros(s), chirp,
+        rows(side, other), rows(side, other), rows(side, side), rows(side, side), rows(2, max(other, k)),
+        _filled(chirp[None], real), np.zeros(n_streams), 0.0, 0,
     )  # fmt: skip
-    at = Iterate(
-        beams, last_beams, new(s, tx + paths), new(3, s, rx), np.zeros(k),
-        weights, last_weights, extrapolated, gradient, new(1, paths), new(k, n_ris + 1), new(k), final_beams,
+    pool = Pool(
+        np.zeros(n_finalists), np.zeros((n_finalists, n_controls), np.int64),
+        _aligned((n_finalists * n_basis, controls), real), rows(n_finalists * k * n, n_in), np.zeros(64),
     )  # fmt: skip
-    return Workspace(link, modes, at)
+    return Workspace(objective, *link_and_beams(n_paths), *link_and_beams(0), surface, modes, pool)  # type: ignore[call-arg]

@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from risbf_torch.core.alphabet import Hull
+from risbf_torch.core.hull import Hull
 from risbf_torch.core.link import Link
 from risbf_torch.core.objective import Objective
 from risbf_torch.core.projections import energy, inverse_root, power
@@ -65,19 +65,19 @@ class PrecoderBlock:
         return PrecoderBlock(link, objective, phi, beams, gradient, signal, value)
 
     def peak(self) -> Tensor:
-        return power(self.gradient[..., : self.link.n_tx]).amax((-2, -1)).sqrt()
+        return power(self.gradient[..., : self.link.n_in]).amax((-2, -1)).sqrt()
 
     def unit_step(self) -> Tensor:
-        return inverse_root(energy(self.gradient[..., : self.link.n_tx], 2) / self.point.shape[-2])
+        return inverse_root(energy(self.gradient[..., : self.link.n_in], 2) / self.point.shape[-2])
 
     def move(self, step: Tensor) -> Tensor:
         ahead = self.point + step[..., None, None] * self.gradient
-        return ahead * _shrink(ahead[..., : self.link.n_tx])
+        return ahead * _shrink(ahead[..., : self.link.n_in])
 
     def line(self) -> PrecoderLine:
-        point, gradient = self.point[..., : self.link.n_tx], self.gradient[..., : self.link.n_tx]
+        point, gradient = self.point[..., : self.link.n_in], self.gradient[..., : self.link.n_in]
         change = self.link.signal(self.gradient, self.phi)
-        return PrecoderLine(self.objective, point, gradient, self.signal, change)
+        return PrecoderLine(self.objective.around(self.signal), point, gradient, self.signal, change)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,13 +100,13 @@ class PrecoderLine:
 
 
 def _shrink(precoder: Tensor) -> Tensor:
-    """Equation (8): the factor [..., 1, 1] that brings `precoder` [..., S, n_tx] within the budget."""
+    """Equation (8): the factor [..., 1, 1] that brings `precoder` [..., S, n_in] within the budget."""
     return (energy(precoder, 2) / precoder.shape[-2]).clamp_min(1).rsqrt()[..., None, None]
 
 
 @dataclass(frozen=True, eq=False)
 class SurfaceBlock:
-    """Line 6 of Algorithm 1. `point` and `gradient` are weights, as in `Alphabet`."""
+    """Line 6 of Algorithm 1. `point` and `gradient` are weights, as in `Hull`."""
 
     SHARED: ClassVar = ("hull",)
 
@@ -117,12 +117,21 @@ class SurfaceBlock:
     point: Tensor
     gradient: Tensor
     value: Tensor
+    pull: Tensor | None = None
 
     @staticmethod
-    def at(link: Link, objective: Objective, hull: Hull, beams: Tensor, weights: Tensor) -> SurfaceBlock:
+    def at(
+        link: Link,
+        objective: Objective,
+        hull: Hull,
+        beams: Tensor,
+        weights: Tensor,
+        pull: Tensor | None = None,
+    ) -> SurfaceBlock:
         value, slope = objective.value_and_slope(link.signal(beams, hull.phi(weights)))
-        gradient = hull.pull_back(link.phi_gradient(slope, beams))
-        return SurfaceBlock(link, objective, hull, beams, weights, gradient, value.mean(-1))
+        gradient = hull.pull_back(link.phi_gradient(slope, beams, hull.banded))
+        pull = None if pull is None else pull.expand(len(weights))
+        return SurfaceBlock(link, objective, hull, beams, weights, gradient, value.mean(-1), pull)
 
     def peak(self) -> Tensor:
         return self.gradient.abs().amax((-2, -1))
@@ -130,8 +139,16 @@ class SurfaceBlock:
     def unit_step(self) -> Tensor:
         return inverse_root(self.gradient.square().mean((-2, -1)))
 
+    def aim(self, step: Tensor) -> Tensor:
+        """The move before its projection. `pull` times the point is added to the normalised gradient."""
+        point = self.point
+        if self.pull is not None:
+            size = self.gradient.square().mean((-2, -1)) * self.unit_step()
+            point = point * (1 + step * size * self.pull)[:, None, None]
+        return torch.addcmul(point, step[..., None, None], self.gradient)
+
     def move(self, step: Tensor) -> Tensor:
-        return self.hull.project(torch.addcmul(self.point, step[..., None, None], self.gradient))
+        return self.hull.project(self.aim(step))
 
     def line(self) -> SurfaceBlock:
         # Trials never use the first hop, so rows of the line can be taken without copying it.

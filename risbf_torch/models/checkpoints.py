@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from risbf_torch import checks
 from risbf_torch.core.alphabet import Alphabet
+from risbf_torch.core.panel import Panel
+from risbf_torch.core.utility import Utility
 from risbf_torch.io.disk import PathLike, bundled, existing, load_torch
+from risbf_torch.models.annealing import shipped_name
 from risbf_torch.models.dacbpg import DACBPG
 
 FORMAT = "risbf-checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def header(model: DACBPG, config: dict[str, Any]) -> dict[str, Any]:
@@ -24,6 +27,8 @@ def header(model: DACBPG, config: dict[str, Any]) -> dict[str, Any]:
 
 def decode(arguments: dict[str, Any]) -> dict[str, Any]:
     """Arguments of `DACBPG` from plain types, in which each state of an alphabet is [real, imaginary]."""
+    if isinstance(arguments.get("panel"), dict):
+        arguments = arguments | {"panel": Panel(**arguments["panel"])}
     if arguments.get("alphabet") is None:
         return arguments
     try:
@@ -48,10 +53,11 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
             f"{path}: checkpoint format version {version} is newer than this release reads "
             f"({FORMAT_VERSION}); upgrade risbf-torch"
         )
-    if version != FORMAT_VERSION or not all(
-        isinstance(contents.get(k), dict) for k in ("model", "state_dict")
-    ):
+    if version not in (1, 2) or not all(isinstance(contents.get(k), dict) for k in ("model", "state_dict")):
         raise ValueError(f"{path}: damaged checkpoint, without its format version, model or weights")
+    if version == 1 and contents["model"].get("learnable") is True:
+        # Format 1 had no annealing, and its optimiser's state has no place for it.
+        contents["model"]["learnable"] = ["step", "extrapolation"]
     return contents
 
 
@@ -66,26 +72,35 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
     try:
         saved = decode(contents["model"])
         weights = {key.removeprefix("model."): value for key, value in contents["state_dict"].items()}
-        DACBPG(**saved).load_state_dict(weights)
+        DACBPG(**(saved | {"utility": "sum"})).load_state_dict(weights)
         if not all(value.isfinite().all() for value in weights.values()):
             raise ValueError("its weights are not finite")
     except (AttributeError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path}: damaged checkpoint: {' '.join(str(error).split())[:200]}") from error
-    if "bits" in changes or "alphabet" in changes:
-        saved = saved | {"bits": 1, "alphabet": None, "amplitude": 1.0}
-    model = DACBPG(**(saved | changes))
-    if model.state_dict().keys() != weights.keys():
+    if changes.keys() & {"bits", "alphabet", "panel"}:
+        saved = saved | {"bits": 1, "alphabet": None, "amplitude": 1.0, "panel": None}
+    if (saved | changes).get("utility", "sum") is None:
         raise ValueError(
-            f"{path} has n_layers={saved['n_layers']} and learnable={saved['learnable']}, which cannot change"
+            f"{path} was trained for a utility that a file cannot hold; give it again as utility="
         )
-    model.load_state_dict(weights)
+    model = DACBPG(**(saved | changes))
+    own = model.state_dict()
+    if (
+        (len(model.layers) != saved["n_layers"] and (own or weights))
+        or not own.keys() >= weights.keys()
+        or (own and not weights)
+    ):
+        raise ValueError(
+            f"{path} has n_layers={saved['n_layers']} and learnable={saved['learnable']}, which cannot change, "
+            "except to learn more kinds of parameter"
+        )
+    model.load_state_dict(own | weights)
     return model.eval()
 
 
-def pretrained_path(alphabet: Alphabet) -> Path:
+def pretrained_path(alphabet: Alphabet, multiuser: bool = False) -> Path:
     """The shipped network that was trained for the nearest number of states."""
-    name = "continuous" if alphabet.continuous else f"{min(round(math.log2(len(alphabet.basis))), 3)}bit"
-    return bundled("checkpoints") / f"{name}.ckpt"
+    return bundled("checkpoints") / f"{shipped_name(alphabet, multiuser)}.ckpt"
 
 
 def load_pretrained(
@@ -94,14 +109,20 @@ def load_pretrained(
     *,
     alphabet: Tensor | ArrayLike | None = None,
     amplitude: float = 1.0,
+    panel: Panel | None = None,
+    multiuser: bool = False,
+    utility: Utility = "sum",
+    effort: int = 1,
     backend: str = "auto",
 ) -> DACBPG:
-    """A shipped network of 8 layers, in eval mode. The arguments are those of `DACBPG`.
+    """A shipped network, in eval mode. The arguments are those of `DACBPG`.
 
-    There are weights for 1, 2 and 3 bits and continuous phases. Any other alphabet takes those
-    for the nearest number of states.
+    There are weights for 1, 2 and 3 bits and continuous phases: 8 layers for one user, and with
+    `multiuser`, 24 for several. Any other alphabet takes those for the nearest number of states.
     """
-    path = pretrained_path(Alphabet.of(bits, alphabet, amplitude))
+    checks.one_of("multiuser", multiuser, (False, True))
+    path = pretrained_path(Panel._of(bits, alphabet, amplitude, panel)._alphabet, multiuser)
+    hardware = {"bits": bits, "alphabet": alphabet, "amplitude": amplitude, "panel": panel}
     return load_checkpoint(
-        path, n_streams=n_streams, bits=bits, alphabet=alphabet, amplitude=amplitude, backend=backend
+        path, n_streams=n_streams, **hardware, utility=utility, effort=effort, backend=backend
     )

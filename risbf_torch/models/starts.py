@@ -1,46 +1,27 @@
-"""Where the iteration begins."""
+"""Where the iteration begins, in torch."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from risbf_torch import checks
-from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.channels import Channels
-from risbf_torch.core.link import Link
 from risbf_torch.core.precoding import probe, strongest_modes
-from risbf_torch.core.problem import Problem, check_phi
-from risbf_torch.core.projections import normalise, project_circle
-from risbf_torch.core.settings import NULL_SIGNAL, POWER_ITERATIONS
-from risbf_torch.core.solution import Solution
+from risbf_torch.core.problem import Problem
+from risbf_torch.core.projections import energy, normalise, project_circle
+from risbf_torch.core.settings import DEAD_MODE, FLAT_GRADIENT, NULL_SIGNAL, POWER_ITERATIONS
+from risbf_torch.core.uplink import Uplink
 from risbf_torch.models.layer import Iterate
 
-STARTS = ("static", "hadamard", "random", "spectral")
 
-
-def given_start(start: Any, channels: Channels, alphabet: Alphabet) -> Tensor:
-    """The coefficients [..., n_ris] of a solution, of integer states, or as they are."""
-    given = check_phi("start", start.phi if isinstance(start, Solution) else start, channels).detach()
-    if given.is_complex() or given.is_floating_point():
-        return given.to(channels.h_sr.dtype)
-    if alphabet.continuous:
-        raise ValueError("start holds integer states, but continuous phases have none; give coefficients")
-    states = given.long()
-    for extreme in () if states.is_meta else states.aminmax():
-        checks.whole("each state of start", int(extreme), 0, len(alphabet.basis) - 1)
-    return alphabet.table(channels.h_sr)[states]
-
-
-def spectral_phases(link: Link) -> Tensor:
-    """Unit phases [batch, n_ris] that align the two hops' dominant modes, and those with the direct link."""
-    n_ris = link.n_ris
-    departure = _dominant(link.transmit[..., :n_ris, :])
-    arrival = _dominant(link.receive[..., :n_ris].mT, conjugate=True)
-    paths = ((departure @ link.transmit.mT) * (arrival @ link.receive))[:, :, 0]
-    paths = torch.cat([paths[..., :n_ris], paths[..., n_ris:].sum(-1, keepdim=True)], -1)
+def spectral_phases(problem: Problem) -> Tensor:
+    """Unit phases [batch, n_controls] that align the hops' dominant modes, and those with the direct link."""
+    link, count = problem.link, problem.link.n_paths
+    departure = _dominant(link.transmit[..., :count, :])
+    arrival = _dominant(link.receive[..., :count].mT, conjugate=True)
+    paths = (_served(problem, departure @ link.transmit.mT).sum(2) * (arrival @ link.receive))[:, :, 0]
+    paths = torch.cat(
+        [problem.hull.to_controls(paths[..., :count]), paths[..., count:].sum(-1, keepdim=True)], -1
+    )
     # Subcarriers disagree: climb the sum of their powers. With one, the first guess is the answer.
     sums = probe(paths.shape[1], paths).expand(len(paths), 1, -1)
     for _ in range(POWER_ITERATIONS + 1):
@@ -58,27 +39,60 @@ def _dominant(matrix: Tensor, conjugate: bool = False) -> Tensor:
     return vector
 
 
-def first_iterate(
-    problem: Problem, alphabet: Alphabet, phi: Tensor | None, precoder: Tensor | None, leave_nulls: bool
-) -> Iterate:
-    """Start at `phi` [batch, n_ris], or else spectrally; with `precoder`, or else the strongest modes.
+def _served(problem: Problem, values: Tensor) -> Tensor:
+    """`values` [batch, K, U, rows, columns], with zeros for the users who are to get nothing."""
+    if not isinstance(problem.objective, Uplink):
+        return values
+    return values * (problem.objective.weights > 0)[:, None, :, None, None]
 
-    In a null of the channel every gradient is zero. With `leave_nulls`, such a start becomes spectral.
+
+def _modes(problem: Problem, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sender's strongest modes as a precoder [batch, K, U * S, n_in]; their gains [batch, K, U, S]."""
+    rows, gains = strongest_modes(problem.link.matrix(problem.hull.phi(weights)), problem.n_streams)
+    return _served(problem, rows).flatten(2, 3), _served(problem, gains[..., None])[..., 0]
+
+
+def first_iterate(
+    problem: Problem, weights: Tensor, precoder: Tensor | None, wary: bool
+) -> tuple[Iterate, Tensor]:
+    """Start at `weights`, with `precoder` or else the strongest modes.
 
     The iterate "before" the start is the origin. The paper gives it no weight, but a learned
     first layer can use it to rescale the start.
+
+    Args:
+        wary: Whether to watch for starts where gradients vanish. A null of the channel is then left
+            for the spectral start.
+
+    Returns:
+        The iterate, and whether each channel's is a saddle point.
     """
-    link = problem.link
-    weights = alphabet.lean(spectral_phases(link)) if phi is None else alphabet.vertex(phi)
-
-    def modes(weights: Tensor) -> tuple[Tensor, Tensor]:
-        relaxed = (weights * alphabet.table(weights)[:, None]).sum(-2)
-        return strongest_modes(link.matrix(relaxed), problem.n_streams)
-
+    link, hull = problem.link, problem.hull
+    saddle = torch.zeros_like(problem.loudness, dtype=torch.bool)
     if precoder is None:
-        precoder, gains = modes(weights)
-        if leave_nulls and (null := gains.sum((1, 2)) < NULL_SIGNAL * link.n_ris).any():
-            weights = torch.where(null[:, None, None], alphabet.lean(spectral_phases(link)), weights)
-            precoder, _ = modes(weights)
+        precoder, gains = _modes(problem, weights)
+        if wary and (null := gains.sum((1, 2, 3)) < NULL_SIGNAL * link.n_paths).any():
+            weights = torch.where(null[:, None, None], hull.lean(spectral_phases(problem)), weights)
+            precoder, gains = _modes(problem, weights)
+        if wary and (_n_live(gains) < gains[0].numel()).any():
+            # The channel may simply have no more rank. A chirp is as good a test as random phases.
+            chirp = probe(weights.shape[-1], precoder).expand(len(weights), -1)
+            saddle = _n_live(_modes(problem, hull.lean(chirp))[1]) > _n_live(gains)
     beams = link.beams(precoder)
-    return Iterate(beams, torch.zeros_like(beams), weights, torch.full_like(weights, alphabet.centre))
+    if wary and hull.wiring.planar:
+        saddle = saddle | _is_flat(problem, beams, hull.phi(weights))
+    centre = torch.full_like(weights, hull.centre)
+    return Iterate(beams, torch.zeros_like(beams), weights, centre, weights), saddle
+
+
+def _n_live(gains: Tensor) -> Tensor:
+    return (gains > DEAD_MODE * gains[..., :1].clamp_min(1)).sum((1, 2, 3))
+
+
+@torch.no_grad()
+def _is_flat(problem: Problem, beams: Tensor, phi: Tensor) -> Tensor:
+    """Whether the gradient turns no coefficient, as on real-valued channels."""
+    link = problem.link
+    slope = problem.objective.value_and_slope(link.signal(beams, phi))[1]
+    turns = (link.phi_gradient(slope, beams, problem.hull.banded) * phi.conj()).to(torch.complex128)
+    return turns.imag.square().sum((1, 2)) < FLAT_GRADIENT * energy(turns, 2)

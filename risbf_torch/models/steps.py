@@ -29,6 +29,9 @@ class FixedStep(nn.Module):
         super().__init__()
         self.size = size
 
+    def sizes(self) -> list[float]:
+        return [self.size, self.size]
+
     def forward(self, block: Block, which: int, last: Tensor | None) -> Step:
         return Step(torch.full_like(block.value, self.size, dtype=block.point.real.dtype))
 
@@ -42,7 +45,7 @@ class Backtracking(nn.Module):
         peak = peak.clamp_min(math.sqrt(torch.finfo(peak.dtype).tiny))
         size = FIRST_MOVE / peak if last is None else 2 * torch.minimum(last, LONGEST_MOVE / peak)
         slack = DOUBLE_SLACK if peak.dtype == torch.float64 else SINGLE_SLACK
-        floor = block.value - slack * block.value.clamp_max(1)
+        floor = block.value - slack * block.value.abs().clamp_max(1)
         reached = torch.empty_like(floor)
         line, rows = block.line(), torch.arange(len(size), device=size.device)
         for _ in range(MAX_HALVINGS):
@@ -73,6 +76,7 @@ class NormalisedStep(nn.Module):
         self.size = size
 
     def sizes(self) -> list[float]:
+        """The precoder's and the RIS's step."""
         if self.log_size is None:
             return [self.size, self.size]
         return [math.exp(value.real) for value in self.log_size.tolist()]

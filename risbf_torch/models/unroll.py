@@ -1,69 +1,153 @@
-"""The torch back end: run the layers over a flat batch."""
+"""The torch back end: run layers over a flat batch."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from risbf_torch.core.alphabet import Alphabet, Hull
-from risbf_torch.core.problem import Problem, take
-from risbf_torch.core.settings import CALM_ITERATIONS
-from risbf_torch.core.solution import Solution
-from risbf_torch.models.layer import Iterate
+from risbf_torch.batch import Batch
+from risbf_torch.core.problem import Outcome, Problem, better, take
+from risbf_torch.core.settings import BACKTRACKING, CALM_ITERATIONS, FAINT, FIXED, Schedule, Start
+from risbf_torch.models.closing import downlink_precoder, settle
+from risbf_torch.models.layer import Iterate, Layer
+from risbf_torch.models.polish import polish
+from risbf_torch.models.starts import first_iterate, spectral_phases
+from risbf_torch.models.steps import Backtracking, NormalisedStep
 
 # Dropping converged channels copies the others, so wait until this share has converged.
 _DROP_SHARE = 0.25
 
 
+def descend(
+    batch: Batch,
+    schedule: Schedule,
+    start: Start,
+    history: bool = False,
+    layers: Iterable[nn.Module] | None = None,
+) -> Outcome:
+    """Run `schedule` from each start, and keep the best. A model brings its own `layers`."""
+    ready = [_on(batch.device, layer) for layer in (_layers_of(schedule) if layers is None else layers)]
+
+    def solve(problem: Problem, chunk: slice) -> Outcome:
+        def rows(value: Tensor | None) -> Tensor | None:
+            if value is None:
+                return None
+            value = value.to(batch.device, batch.dtype if value.is_complex() else None)
+            return value.expand(batch.size, *value.shape[1:])[chunk]
+
+        own = start._replace(
+            setting=rows(start.setting), phases=rows(start.phases), precoder=rows(start.precoder)
+        )
+        lift = torch.where(problem.loudness > 0, FAINT / problem.loudness, 1).clamp(1, 1e300).sqrt()
+        climbed = (
+            problem if schedule.rule == FIXED else replace(problem, objective=problem.objective.boosted(lift))
+        )
+        return _Descent(problem, climbed, schedule, ready).best(own, history)
+
+    extra = 40 * len(batch.wiring.alphabet.basis) * batch.wiring.n_controls * schedule.n_finalists
+    return batch.map(solve, extra_bytes=extra + 64 * batch.n_subcarriers * batch.n_users**2, loops=True)
+
+
+def _layers_of(schedule: Schedule) -> Iterator[Layer]:
+    for row in schedule.layers.tolist():
+        with torch.device("cpu"):
+            if schedule.rule == BACKTRACKING:
+                layer = Layer(Backtracking(), row)
+            else:
+                step = NormalisedStep(1.0, learnable=False)
+                step.log_size = nn.Parameter(torch.tensor([math.log(size) for size in row[:2]]))
+                layer = Layer(step, row, ("extrapolation", "annealing"))
+        yield layer.requires_grad_(False)
+
+
+def _on(device: torch.device, layer: nn.Module) -> Any:
+    """`layer` with its weights on `device`, so that the loop copies nothing. The module stays where it is."""
+    weights = dict(layer.named_parameters()) | dict(layer.named_buffers())
+    moved = {name: weight.to(device) for name, weight in weights.items() if weight.device != device}
+    return (lambda *args: torch.func.functional_call(layer, moved, args)) if moved else layer
+
+
+class _Reached(NamedTuple):
+    """Where every channel of a chunk stands."""
+
+    precoder: Tensor
+    weights: Tensor
+    aim: Tensor
+    iterations: Tensor
+
+
 @dataclass(frozen=True)
-class Unrolled:
-    """Layers, and how their last iterate becomes a solution."""
+class _Descent:
+    """One chunk. `climbed` is `problem` as the layers see it, which differs on very faint channels."""
 
-    layers: nn.ModuleList
-    boosts: list[float]
-    alphabet: Alphabet
-    tolerance: float
-    water_fill: bool
+    problem: Problem
+    climbed: Problem
+    schedule: Schedule
+    layers: list[Any]
 
-    def __call__(self, problem: Problem, start: Iterate, history: bool) -> Solution:
-        hull = Hull.of(self.alphabet, start.beams)
-        rates: list[Tensor] = []
-        for precoder, weights, iterations in self._run(problem, hull, start):
-            if history:
-                with torch.no_grad():
-                    rates.append(self._round(problem, hull, precoder, weights, iterations).rate)
-        solution = self._round(problem, hull, precoder, weights, iterations)
-        if not history:
-            return solution
-        rates += rates[-1:] * (len(self.layers) + 1 - len(rates))
-        return replace(solution, history=torch.stack(rates, -1))
+    def best(self, start: Start, history: bool) -> Outcome:
+        ends, rates = [], []
+        for weights in self._first_weights(start):
+            at, saddle = first_iterate(
+                self.climbed, weights, start.precoder, self.schedule.rule == BACKTRACKING
+            )
+            for reached in self._run(at):
+                if history:
+                    rates.append((self._close(reached).user_rates * self.problem.weights).sum(-1))
+            ends.append(reached)
+        best, *others = map(self._close, self._finalists(ends))
+        for other in others:
+            best = better(
+                best, other, self.problem.weights, getattr(self.problem.objective, "utility", "sum")
+            )
+        if len(ends) > 1:
+            best = best._replace(iterations=sum(end.iterations for end in ends))
+        if history:
+            rates += rates[-1:] * (len(self.layers) + 1 - len(rates))
+            best = best._replace(history=torch.stack(rates, -1).to(best.user_rates.dtype))
+        return best._replace(saddle=saddle)
 
-    def _run(self, problem: Problem, hull: Hull, at: Iterate) -> Iterable[tuple[Tensor, Tensor, Tensor]]:
-        """Every channel's precoder, weights and iteration count, at the start and after each layer."""
-        n_tx = problem.link.n_tx
+    def _first_weights(self, start: Start) -> Iterator[Tensor]:
+        hull, like = self.problem.hull, self.problem.link.receive
+        if start.setting is not None:
+            yield hull.vertex(start.setting)
+            return
+        phases = like.new_zeros(len(like), hull.wiring.n_controls)
+        if start.turns.any():
+            phases = spectral_phases(self.problem) if start.phases is None else start.phases
+        for turn, noise in zip(start.turns.tolist(), torch.from_numpy(start.noise).to(like), strict=True):
+            yield hull.lean(turn * phases + (noise if len(noise) else 0))
+
+    def _run(self, at: Iterate) -> Iterator[_Reached]:
+        """At the start and after each layer."""
+        problem, tolerance, n_in = self.climbed, self.schedule.tolerance, self.problem.link.n_in
         rows = torch.arange(len(at.beams), device=at.beams.device)
         calm = torch.zeros_like(rows)
-        precoder, weights, iterations = at.beams[..., :n_tx], at.weights, torch.zeros_like(rows)
-        yield precoder, weights, iterations
-        for layer, boost in zip(self.layers, self.boosts, strict=True):
-            objective = problem.objective if boost == 1 else problem.objective.boosted(boost)
-            before, at = at.value, layer(problem.link, objective, hull, at)
-            if not self.tolerance:
-                precoder, weights, iterations = at.beams[..., :n_tx], at.weights, iterations + 1
-                yield precoder, weights, iterations
+        reached = _Reached(at.beams[..., :n_in], at.weights, at.aim, torch.zeros_like(rows))
+        yield reached
+        for layer in self.layers:
+            before, at = at.value, layer(problem.link, problem.objective, problem.hull, at)
+            if not tolerance:
+                reached = _Reached(at.beams[..., :n_in], at.weights, at.aim, reached.iterations + 1)
+                yield reached
                 continue
 
             live = calm < CALM_ITERATIONS
-            precoder = precoder.index_copy(0, rows[live], at.beams[live, ..., :n_tx])
-            weights = weights.index_copy(0, rows[live], at.weights[live])
-            iterations = iterations.index_add(0, rows, live.long())
-            yield precoder, weights, iterations
+            reached = _Reached(
+                reached.precoder.index_copy(0, rows[live], at.beams[live, ..., :n_in]),
+                reached.weights.index_copy(0, rows[live], at.weights[live]),
+                reached.aim.index_copy(0, rows[live], at.aim[live]) if at.aim.requires_grad else reached.aim,
+                reached.iterations.index_add(0, rows, live.long()),
+            )
+            yield reached
 
             if before is not None and at.value is not None:
-                still = (at.value - before).abs() <= self.tolerance * at.value
+                still = (at.value - before).abs() <= tolerance * at.value.abs()
                 calm = torch.where(still | ~live, calm + 1, 0)
             live = calm < CALM_ITERATIONS
             left = int(live.sum())
@@ -72,10 +156,37 @@ class Unrolled:
             if left <= (1 - _DROP_SHARE) * len(rows):
                 problem, at, rows, calm = take(problem, live), take(at, live), rows[live], calm[live]
 
-    def _round(
-        self, problem: Problem, hull: Hull, precoder: Tensor, weights: Tensor, iterations: Tensor
-    ) -> Solution:
-        relaxed = hull.phi(weights)
-        states, phi = self.alphabet.nearest(relaxed)
-        kept = None if self.water_fill else precoder
-        return problem.solution(states, phi, relaxed=relaxed, precoder=kept, iterations=iterations)
+    def _finalists(self, ends: list[_Reached]) -> list[_Reached]:
+        """Each channel's best ends once they are rounded, with their own precoders."""
+        if len(ends) <= self.schedule.n_finalists:
+            return ends
+        link, hull = self.climbed.link, self.climbed.hull
+
+        def score(end: _Reached) -> Tensor:
+            phi = hull.phi(hull.vertex(hull.nearest(hull.phi(end.weights))))
+            return self.climbed.objective.value(link.signal(link.beams(end.precoder), phi)).mean(-1)
+
+        picks = torch.stack([score(end) for end in ends]).topk(self.schedule.n_finalists, 0).indices
+        rows = torch.arange(picks.shape[1], device=picks.device)
+        fields = [torch.stack(field) for field in zip(*ends, strict=True)]
+        return [_Reached(*(field[pick, rows] for field in fields)) for pick in picks]
+
+    def _close(self, end: _Reached) -> Outcome:
+        climbed, hull, iterations = self.climbed, self.climbed.hull, end.iterations
+        relaxed = hull.phi(end.weights)
+        setting = hull.nearest(relaxed)
+        phi = hull.phi(hull.vertex(setting))
+        if end.aim.requires_grad and not hull.continuous:
+            # Neither rounding nor a projection that ends on a state has a useful derivative.
+            soft = hull.soften(end.aim)
+            phi = phi + (soft - soft.detach())
+        held = climbed.link.held(phi)
+        precoder = settle(climbed, self.schedule, held, end.precoder)
+        if self.schedule.polish:
+            setting, precoder, sweeps = polish(climbed, self.schedule, setting, precoder)
+            phi, iterations = hull.phi(hull.vertex(setting)), iterations + sweeps
+            held = climbed.link.held(phi)
+        precoder = downlink_precoder(climbed, held, precoder)
+        return self.problem.outcome(
+            setting, precoder, phi=phi, relaxed=relaxed, iterations=iterations, held=held
+        )

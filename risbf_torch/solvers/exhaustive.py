@@ -8,35 +8,52 @@ import torch
 from torch import Tensor
 
 from risbf_torch.batch import Batch
-from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.link import widen
+from risbf_torch.core.channels import Channels
+from risbf_torch.core.panel import Panel
 from risbf_torch.core.precoding import capacity, mode_gains, strongest_modes
-from risbf_torch.core.problem import Problem, take
-from risbf_torch.core.solution import Solution
+from risbf_torch.core.problem import Outcome, Problem, take
+from risbf_torch.core.wiring import Wiring
+from risbf_torch.models import backends
+from risbf_torch.models.closing import water_filled
+from risbf_torch.models.codebook import best_listed
+from risbf_torch.solvers.held import hold
+from risbf_torch.solvers.options import Options
 
-MAX_CONFIGURATIONS = 2**24
+# With one user and one table of states, a bound spares most configurations their precoder.
+_BOUNDED_BITS, _PLAIN_BITS = 24, 20
 _BLOCK = 2**18  # configurations times subcarriers bounded at once
 _GROUP_ENTRIES = 2**20  # entries of H formed at once
 
 
-def check_size(n_states: int, n_ris: int) -> None:
+def _has_bound(wiring: Wiring, n_users: int) -> bool:
+    return n_users == 1 and wiring.basis.size == wiring.basis.shape[1]
+
+
+def check_size(panel: Panel, channels: Channels) -> None:
     """Refuse a problem that enumeration could not finish."""
-    if n_ris > 24 or n_states**n_ris > MAX_CONFIGURATIONS:
+    wiring = Wiring(panel, channels.n_ris, 1, 1)
+    bits = _BOUNDED_BITS if _has_bound(wiring, channels.n_users) else _PLAIN_BITS
+    if wiring.n_controls > bits or panel.n_states**wiring.n_controls > 2**bits:
         raise ValueError(
-            f"method='exhaustive' is limited to 2^24 configurations, got {n_states}^{n_ris}; "
+            f"method='exhaustive' is limited to 2^{bits} configurations, got {panel.n_states}^{wiring.n_controls}; "
             "use method='search'"
         )
 
 
-def exhaustive(batch: Batch, alphabet: Alphabet) -> Solution:
-    """The best configuration of each channel, each with its water-filling precoder."""
+def exhaustive(batch: Batch, options: Options) -> Outcome:
+    """The best configuration of each channel, each with its best precoder."""
+    wiring, base = batch.wiring, batch.wiring.basis.shape[1]
+    if options.backend == "numba" or not _has_bound(wiring, batch.n_users):
+        descend, count = backends.choose(options.backend, batch), wiring.n_controls
+        best = best_listed(batch, descend, lambda numbers: _digits(numbers, base, count), base**count)
+        return hold(batch, best, options.backend)
+    table = torch.from_numpy(wiring.basis[0, :, 0]).to(batch.device)
 
-    def solve(problem: Problem, chunk: slice) -> Solution:
-        table = alphabet.table(problem.link.transmit)
+    def solve(problem: Problem, chunk: slice) -> Outcome:
         with torch.no_grad():
             singles = (take(problem, slice(i, i + 1)) for i in range(len(problem.link.scale)))
-            states = torch.stack([_optimum(single, widen(table)) for single in singles])
-        return problem.solution(states, table[states])
+            states = torch.stack([_optimum(single, table) for single in singles])
+        return water_filled(problem, states)
 
     return batch.map(solve)
 
@@ -46,16 +63,16 @@ def _digits(index: Tensor, base: int, count: int) -> Tensor:
 
 
 def _optimum(problem: Problem, table: Tensor) -> Tensor:
-    """The best states [n_ris] of one channel.
+    """The best states [n_ris] of one channel, where n_ris counts the controls.
 
     Every configuration gets a cheap upper bound on its rate. Only those whose bound beats the best
     rate so far need their singular values, so the result is that of trying them all.
     """
-    link, n_streams, base = problem.link, problem.n_streams, len(table)
-    n_ris, device = link.n_ris, table.device
-    paths = widen(link.receive[0]).mT[..., None] * widen(link.transmit[0])[..., None, :]
-    paths = paths * problem.objective.root_gain  # [K, n_paths, n_rx, n_tx]
-    paths = torch.cat([paths[:, :n_ris], paths[:, n_ris:].sum(1, keepdim=True)], 1)
+    link, n_streams, base = problem.link.widened(), problem.n_streams, len(table)
+    n_ris, device = problem.hull.wiring.n_controls, table.device
+    paths = link.receive[0, :, :, None] * link.transmit[0].mT * problem.objective.root_gain
+    paths, direct = problem.hull.to_controls(paths[..., : link.n_paths]), paths[..., link.n_paths :]
+    paths = torch.cat([paths, direct.sum(-1, keepdim=True)], -1).movedim(-1, 1)  # [K, n_ris + 1, n_rx, n_tx]
     n_subcarriers, matrix_shape = len(paths), paths.shape[2:]
     axis = strongest_modes(paths.flatten(1, 2), 1)[0]
     # phi^T form conj(phi) is the power of H in all, and along one good transmit direction.

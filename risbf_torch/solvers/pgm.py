@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from risbf_torch.batch import Batch
-from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.link import Link, widen
-from risbf_torch.core.problem import Problem, take
+from risbf_torch.core.hull import Circle
+from risbf_torch.core.link import Link
+from risbf_torch.core.problem import Outcome, Problem, take
 from risbf_torch.core.projections import energy, project_circle, project_simplex
-from risbf_torch.core.solution import Solution
+from risbf_torch.models.closing import water_filled
+from risbf_torch.solvers.options import Options
 
 MAX_ITERATIONS = 500
 _TOLERANCE = 1e-6
@@ -25,28 +26,15 @@ _BALANCE_WITHOUT_DIRECT_LINK = 20.0  # the best of 1 to 50 on the paper's Fig. 4
 _LEAST_BALANCE = 5.0  # the authors' formula tends to 0 with the direct link, and the phases then freeze
 
 
-class _Circle(NamedTuple):
-    """Where the continuous coefficients lie, and the state that they start nearest to."""
-
-    centre: complex
-    radius: float
-    static: complex
-
-    def project(self, phi: Tensor) -> Tensor:
-        return self.centre + self.radius * project_circle(phi - self.centre)
-
-
-def pgm(batch: Batch, alphabet: Alphabet) -> Solution:
+def pgm(batch: Batch, options: Options) -> Outcome:
     """Climb the covariance and the continuous phases together; round; water-fill the strongest modes."""
-    # The circle that the states lie nearest to; for ideal ones it is |phi| = a.
-    centre = alphabet.basis[0] - alphabet.directions[0]
-    radius = sum(map(abs, alphabet.directions)) / len(alphabet.basis)
-    circle = _Circle(centre, radius, alphabet.static)
 
-    def solve(problem: Problem, chunk: slice) -> Solution:
+    def solve(problem: Problem, chunk: slice) -> Outcome:
+        circle = Circle(problem.hull)
         with torch.no_grad():
-            relaxed, iterations = _continuous_phases(problem, circle)
-        return problem.solution(*alphabet.nearest(relaxed), relaxed=relaxed, iterations=iterations)
+            phases, iterations = _continuous_phases(problem, circle)
+        relaxed = circle.phi(phases).to(batch.dtype)
+        return water_filled(problem, problem.hull.nearest(relaxed), relaxed=relaxed, iterations=iterations)
 
     return batch.map(solve, extra_bytes=64 * batch.channels.n_tx**2, loops=True)
 
@@ -55,16 +43,19 @@ def pgm(batch: Batch, alphabet: Alphabet) -> Solution:
 class _Ascent:
     """A batch of problems and a point of each. The covariance has unit trace."""
 
+    SHARED: ClassVar = ("circle",)
+
     link: Link
+    circle: Circle
     gain: Tensor  # [batch, 1, 1, 1]
     balance: Tensor  # [batch], the authors' c
     covariance: Tensor  # [batch, 1, n_tx, n_tx]
-    phi: Tensor
+    phi: Tensor  # [batch, n_controls], unit phases
     h: Tensor
     value: Tensor
 
     def at(self, covariance: Tensor, phi: Tensor) -> _Ascent:
-        h = self.link.matrix(phi)
+        h = self.link.matrix(self.circle.phi(phi))[:, :, 0]
         moved = replace(self, covariance=covariance, phi=phi, h=h)
         return replace(moved, value=torch.linalg.slogdet(moved._received())[1][:, 0])
 
@@ -75,58 +66,57 @@ class _Ascent:
     def gradients(self) -> tuple[Tensor, Tensor]:
         """In the covariance and in conj(phi)."""
         weighted = self.gain * torch.linalg.solve_ex(self._received(), self.h)[0]
-        paths = (self.link.receive.mH @ (weighted @ self.covariance)) * self.link.transmit.conj()
-        return self.h.mH @ weighted, paths.sum((1, 3))[:, : self.link.n_ris]
+        paths = (self.link.receive.mH @ (weighted @ self.covariance)) * self.link.transmit[:, :, 0].conj()
+        return self.h.mH @ weighted, self.circle.pull_back(paths.sum(3)[..., : self.link.n_paths])
 
-    def stepped(self, gradients: tuple[Tensor, ...], step: Tensor, circle: _Circle) -> tuple[_Ascent, Tensor]:
+    def stepped(self, gradients: tuple[Tensor, ...], step: Tensor) -> tuple[_Ascent, Tensor]:
         """The next point and the squared distance to it, both in the authors' variables c^2 Q and phi / c."""
         c = self.balance
         values, vectors = torch.linalg.eigh(
             self.covariance + (step / c**4)[:, None, None, None] * gradients[0]
         )
         covariance = (vectors * project_simplex(values[..., None]).mT) @ vectors.mH
-        phi = circle.project(self.phi + (step * c**2)[:, None] * gradients[1])
-        distance = energy(covariance - self.covariance, 3) * c**4 + energy(phi - self.phi) / c**2
+        turn = (c / self.circle.radius) ** 2
+        phi = project_circle(self.phi + (step * turn)[:, None] * gradients[1])
+        distance = energy(covariance - self.covariance, 3) * c**4 + energy(phi - self.phi) / turn
         return self.at(covariance, phi), distance
 
 
-def _continuous_phases(problem: Problem, circle: _Circle) -> tuple[Tensor, Tensor]:
-    """The converged phases [batch, n_ris], and the iterations that they took."""
-    link = problem.link
-    transmit, receive = widen(link.transmit), widen(link.receive)
+def _continuous_phases(problem: Problem, circle: Circle) -> tuple[Tensor, Tensor]:
+    """The converged phases [batch, n_controls], and the iterations that they took."""
+    link = problem.link.widened()
     gain = (problem.n_streams * problem.objective.root_gain**2)[:, None, None, None]
-    phi = link.transmit.new_empty(len(gain), link.n_ris)
+    phi = link.transmit.new_empty(len(gain), problem.hull.wiring.n_controls)
     iterations = torch.zeros(len(gain), dtype=torch.int64, device=gain.device)
     # Power outside the row space of the first hop is wasted. Within it the method is the same, and
     # with a few rays and many antennas its eigendecompositions are far smaller.
-    strengths, axes = torch.linalg.eigh(transmit.mH @ transmit)
-    ranks = (strengths > 1e-11 * strengths[..., -1:]).sum((1, 2)).clamp_min(1)
+    strengths, axes = torch.linalg.eigh(link.transmit.mH @ link.transmit)
+    ranks = (strengths > 1e-11 * strengths[..., -1:]).sum((1, 2, 3)).clamp_min(1)
     for rank in ranks.unique().tolist():
         rows = ranks == rank
-        reduced = Link(transmit[rows] @ axes[rows][..., -rank:], receive[rows], link.scale[rows], link.n_ris)
-        found, iterations[rows] = _climb(_first_point(reduced, gain[rows], circle), circle)
-        phi[rows] = found.to(phi.dtype)
+        reduced = replace(take(link, rows), transmit=link.transmit[rows] @ axes[rows][..., -rank:])
+        phi[rows], iterations[rows] = _climb(_first_point(reduced, gain[rows], circle))
     return phi, iterations
 
 
-def _first_point(link: Link, gain: Tensor, circle: _Circle) -> _Ascent:
-    phi = circle.project(link.transmit.new_full((len(gain), link.n_ris), circle.static))
-    direct = link.matrix(0 * phi)
-    norms = [torch.linalg.matrix_norm(h, 2)[:, 0] for h in (direct, link.matrix(phi) - direct)]
+def _first_point(link: Link, gain: Tensor, circle: Circle) -> _Ascent:
+    phi = circle.static.repeat(len(gain), 1)
+    direct, whole = (link.matrix(share * circle.phi(phi))[:, :, 0] for share in (0, 1))
+    norms = [torch.linalg.matrix_norm(h, 2)[:, 0] for h in (direct, whole - direct)]
     authors = 10 * (norms[0] / norms[1]).sqrt().clamp_max(1e3)
     balance = torch.where((authors > _LEAST_BALANCE) & (norms[1] > 0), authors, _BALANCE_WITHOUT_DIRECT_LINK)
-    eye = torch.eye(link.n_tx, dtype=phi.dtype, device=phi.device).expand(len(gain), 1, -1, -1)
-    return _Ascent(link, gain, balance, eye, phi, direct, balance).at(eye / link.n_tx, phi)
+    eye = torch.eye(link.n_in, dtype=phi.dtype, device=phi.device).expand(len(gain), 1, -1, -1)
+    return _Ascent(link, circle, gain, balance, eye, phi, direct, balance).at(eye / link.n_in, phi)
 
 
-def _climb(point: _Ascent, circle: _Circle) -> tuple[Tensor, Tensor]:
+def _climb(point: _Ascent) -> tuple[Tensor, Tensor]:
     """Each pass tries one step on every live channel, which then either advances or halves its step."""
     found = point.phi.clone()
     rows = torch.arange(len(found), device=found.device)
     iterations, halvings, calm = (torch.zeros_like(rows) for _ in range(3))
     step = torch.full_like(point.value, _FIRST_STEP)
     while len(rows):
-        trial, distance = point.stepped(point.gradients(), step, circle)
+        trial, distance = point.stepped(point.gradients(), step)
         rise = trial.value - point.value
         good = rise >= _SUFFICIENT_RISE * distance * point.value.clamp_max(1)
         for name in ("covariance", "phi", "h", "value"):

@@ -1,0 +1,84 @@
+"""What to make of several users' rates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from risbf_torch import checks
+from risbf_torch.core.settings import LEAST_RATE
+
+UTILITIES = ("sum", "log", "min")
+Utility = str | Callable[[Tensor], Tensor]
+
+
+def check_utility(utility: Any) -> Utility:
+    if not callable(utility):
+        checks.one_of("utility, unless it is a function of the rates,", utility, UTILITIES)
+    return utility
+
+
+def worth(utility: Utility, nats: Tensor, weights: Tensor, sharpness: float = math.inf) -> Tensor:
+    """The utility [...] of rates [..., U]. Users of weight 0 do not count.
+
+    "log" is the weighted geometric mean, which has the maxima of the sum of logarithms, but is a rate
+    like the others. "min" is the power mean of exponent -`sharpness`, the minimum itself in the limit.
+    """
+    if utility == "sum":
+        return (weights * nats).sum(-1)
+    nats = nats.clamp_min(LEAST_RATE)
+    if callable(utility):
+        value = utility(nats / math.log(2))
+        if not isinstance(value, Tensor) or value.shape != nats.shape[:-1]:
+            found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(
+                f"utility must map rates [..., n_users] to [...], got {found} for {list(nats.shape)}"
+            )
+        return value.to(nats.dtype)
+    served = weights > 0
+    if utility == "log":
+        return (_shares(weights) * nats.log()).sum(-1).exp() * served.any(-1)
+    logs = _handicapped(nats, weights)
+    if sharpness == math.inf:
+        return logs.amin(-1).exp() * served.any(-1)
+    mean = (-sharpness * logs).logsumexp(-1) - served.sum(-1).clamp_min(1).to(nats.dtype).log()
+    return (-mean / sharpness).exp() * served.any(-1)
+
+
+def worth_and_prices(
+    utility: Utility, nats: Tensor, weights: Tensor, sharpness: float
+) -> tuple[Tensor, Tensor]:
+    """The utility, and its derivative in each rate."""
+    if callable(utility):
+        value, prices = _differentiated(utility, nats.clamp_min(2 * LEAST_RATE), weights)
+        return value, prices * (weights > 0)
+    value = worth(utility, nats, weights, sharpness)
+    if utility == "sum":
+        return value, weights.expand_as(nats)
+    nats = nats.clamp_min(LEAST_RATE)
+    shares = _shares(weights) if utility == "log" else (-sharpness * _handicapped(nats, weights)).softmax(-1)
+    return value, value[..., None] * shares / nats
+
+
+def _shares(weights: Tensor) -> Tensor:
+    return weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
+
+
+def _handicapped(nats: Tensor, weights: Tensor) -> Tensor:
+    """ln(rate / weight); for weight 0, so large that it is never the least."""
+    return torch.where(weights > 0, nats.log() - weights.clamp_min(1e-100).log(), 300)
+
+
+def _differentiated(utility: Utility, nats: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    tracked = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        rates = nats if nats.requires_grad else nats.clone().requires_grad_()
+        value = worth(utility, rates, weights)
+        if not value.requires_grad:
+            raise ValueError("utility must be a differentiable torch function of the rates")
+        (prices,) = torch.autograd.grad(value.sum(), rates, create_graph=tracked and nats.requires_grad)
+    return (value if nats.requires_grad else value.detach()), prices

@@ -1,0 +1,143 @@
+"""The precoder for a rounded RIS, and its rates: the kernel's counterpart of `models.closing`.
+
+The precoder comes and goes in `closing.now`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from risbf_torch.core.settings import BACKTRACKING, LEAST_RATE, LEVELLING_ROUNDS
+from risbf_torch.kernels.compiler import routine, variant
+from risbf_torch.kernels.layer import forget, precoder_step
+from risbf_torch.kernels.link import hold, radiate, receive, sender
+from risbf_torch.kernels.matrices import dots, overlap, scaled
+from risbf_torch.kernels.modes import strongest_modes
+from risbf_torch.kernels.objective import log_determinant, mean_worth, measure, value
+from risbf_torch.kernels.records import Rows
+from risbf_torch.kernels.starts import radiate_all
+from risbf_torch.kernels.uplink import MIN, receive_filters
+from risbf_torch.kernels.workspace import Uplink
+
+
+@routine
+def settle(objective: Any, link: Any, held: Any, closing: Any, modes: Any, schedule: Any) -> None:
+    """Fit the precoder to `link.phi`."""
+    if schedule.water_fill:
+        hold(link, held)
+        strongest_modes(objective, held, modes, closing.now, True)
+
+
+@routine
+def finish(
+    objective: Any, link: Any, beams: Any, held: Any, closing: Any, schedule: Any, gain: float
+) -> Rows:
+    """The downlink precoder for a settled one. Its rates at the true `gain` are left in `objective.totals`."""
+    objective.gain, rows, through = gain, link.n_rows, held if schedule.water_fill else link
+    for k in range(link.n_bands):
+        # The field is made anew, since many linear combinations have gathered their rounding.
+        scaled(beams.direction, 1.0, closing.now + k * rows, rows, link.n_in)
+        radiate(through, k, beams.direction)
+        receive(through, k, beams.direction, closing.signals)
+        measure(objective, k, closing.signals)
+    mean_worth(objective, link.n_bands)
+    return closing.now
+
+
+@variant(settle, Uplink)
+def _climb(objective: Any, link: Any, held: Any, closing: Any, modes: Any, schedule: Any) -> None:
+    hold(link, held)
+    radiate_all(held, closing)
+    forget(held, closing)
+    for q in range(schedule.closing_steps):
+        precoder_step(objective, held, closing, BACKTRACKING, 0.0, q / (q + 3))
+
+
+@routine
+def _level(objective: Any, held: Any, closing: Any) -> None:
+    """One round of `models.closing._levelling`, from the last `value`."""
+    weights, nats, ratios, n_streams = (
+        objective.weights,
+        objective.totals[0],
+        objective.totals[1],
+        held.n_streams,
+    )
+    rate, weight = 0.0, 1e-300
+    for user in range(held.n_users):
+        rate += max(nats[user], LEAST_RATE) if weights[user] > 0 else 0.0
+        weight += weights[user]
+    for user in range(held.n_users):
+        ratio = math.expm1(weights[user] * rate / weight / n_streams) / max(
+            math.expm1(nats[user] / n_streams), LEAST_RATE
+        )
+        ratios[user] = min(max(ratio, 1e-4), 1e4)
+    for k in range(held.n_bands):
+        beam, power = closing.now + k * held.n_rows, 1e-100
+        for row in range(held.n_rows):
+            power += ratios[row // n_streams] * overlap(beam + row, beam + row, 1, held.n_in) / held.n_rows
+        for row in range(held.n_rows):
+            factor = math.sqrt(ratios[row // n_streams] / power) if power > 1e-30 else 0.0
+            scaled(beam + row, factor, beam + row, 1, held.field + held.reach)
+
+
+@routine
+def _to_downlink(objective: Any, held: Any, sent: Rows, signal: Rows, k: int) -> None:
+    """As `Uplink.to_downlink`. The precoder replaces the signal."""
+    count, n_out, balance, filters = held.n_rows, held.n_out, objective.balance, receive_filters(objective, k)
+    live = objective.excesses
+    for j in range(count):
+        size = overlap(filters + j, filters + j, 1, n_out)
+        live[j] = size > 1e-180 and overlap(sent + j, sent + j, 1, held.n_in) > 0
+        scaled(filters + j, 1 / math.sqrt(size) if live[j] else 0.0, filters + j, 1, n_out)
+        balance[j, j], balance[j, count] = 1.0, overlap(sent + j, sent + j, 1, held.n_in) * live[j]
+    for j in range(count):
+        for i in range(count):
+            if i != j:
+                leak = 0j
+                if live[i] and (i > j or i // held.n_streams != j // held.n_streams):
+                    for n in range(n_out):
+                        leak += signal[i, n] * filters[j, n].conjugate()
+                balance[i, j] = -(leak * leak.conjugate()).real * objective.gain * objective.gain
+                balance[j, j] -= balance[i, j]
+    # Each column's diagonal outweighs the rest of it, so elimination needs no pivots.
+    for j in range(count):
+        pivot = max(balance[j, j], 1.0)
+        for n in range(j, count + 1):
+            balance[j, n] /= pivot
+        for i in range(count):
+            factor = balance[i, j] if i != j else 0.0
+            for n in range(j, count + 1):
+                balance[i, n] -= factor * balance[j, n]
+    power = 1e-180
+    for j in range(count):
+        power += max(balance[j, count], 0.0) / count
+    for j in range(count):
+        for n in range(n_out):
+            signal[j, n] = filters[j, n].conjugate() * math.sqrt(max(balance[j, count], 0.0) / power)
+
+
+@variant(finish, Uplink)
+def _finish(
+    objective: Any, link: Any, beams: Any, held: Any, closing: Any, schedule: Any, gain: float
+) -> Rows:
+    rows, n_in, heard = held.n_rows, held.n_in, objective.heard
+    value(objective, held, closing)
+    for _ in range(LEVELLING_ROUNDS if objective.utility == MIN else 0):
+        _level(objective, held, closing)
+        value(objective, held, closing)
+    for k in range(held.n_bands):
+        _to_downlink(objective, held, closing.now + k * rows, closing.signals + k * rows, k)
+    objective.gain = gain
+    for k in range(held.n_bands):
+        for user in range(held.n_users):
+            dots(heard, sender(held, k) + user * n_in, closing.signals + k * rows, n_in, rows, held.n_out)
+            nats = log_determinant(objective, objective.whitening, heard, n_in, rows)
+            for i in range(n_in):
+                for s in range(held.n_streams):
+                    heard[i, user * held.n_streams + s] = 0
+            objective.rates[k, user] = max(
+                nats - log_determinant(objective, objective.whitening, heard, n_in, rows), 0.0
+            )
+    mean_worth(objective, held.n_bands)
+    return closing.signals

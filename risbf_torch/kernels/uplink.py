@@ -1,0 +1,133 @@
+"""Several users' objective: the kernel's counterpart of `core.uplink` and `core.utility`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from numpy import ndarray
+
+from risbf_torch.core.settings import LEAST_RATE
+from risbf_torch.kernels.compiler import routine, variant
+from risbf_torch.kernels.link import sender
+from risbf_torch.kernels.matrices import accumulate, clear, orthonormalise
+from risbf_torch.kernels.objective import admit, around, back_substitute, measure, slope, worth
+from risbf_torch.kernels.records import Rows
+from risbf_torch.kernels.workspace import Uplink
+
+SUM, LOG, MIN = range(3)
+
+
+@routine
+def _reaches(link: Any, user: int) -> bool:
+    for k in range(link.n_bands):
+        transmit, receive = sender(link, k) + user * link.n_in, link.receive + k * link.n_out
+        for n in range(link.reach):
+            for i in range(link.n_in):
+                if transmit[i, n] != 0:
+                    for out in range(link.n_out):
+                        if n >= link.direct or receive[out, n] != 0:
+                            return True
+    return False
+
+
+@variant(admit, Uplink)
+def _admit(objective: Any, link: Any, weights: ndarray, utility: int) -> None:
+    objective.utility, top = utility, 1e-300
+    for user in range(link.n_users):
+        objective.weights[user] = weights[user] if _reaches(link, user) else 0.0
+        top = max(top, objective.weights[user])
+    for user in range(link.n_users):
+        objective.weights[user] /= top
+
+
+@variant(measure, Uplink)
+def _measure(objective: Any, slot: int, signal: Rows) -> None:
+    count, n_streams = objective.n_rows, objective.n_rows // objective.n_users
+    q, bases = objective.factors + slot * count, objective.bases + slot * count
+    offset = orthonormalise(q, objective.excesses, signal, objective.gain, count, objective.n_out)
+    for user in range(objective.n_users):
+        first, nats = user * n_streams, 0.0
+        for j in range(first, first + n_streams):
+            for i in range(first, count):
+                bases[j, i] = q[i, offset + j]
+            for earlier in range(first, j):
+                shared = 0j
+                for i in range(first, count):
+                    shared += bases[j, i] * bases[earlier, i].conjugate()
+                for i in range(first, count):
+                    bases[j, i] -= shared * bases[earlier, i]
+            error = 1e-200
+            for i in range(first, count):
+                error += (bases[j, i] * bases[j, i].conjugate()).real
+            nats -= math.log(error)
+            shrink = 1 / math.sqrt(error)
+            for i in range(first, count):
+                bases[j, i] *= shrink
+        objective.rates[slot, user] = nats
+
+
+@variant(worth, Uplink)
+def _worth(objective: Any, nats: ndarray, sharpness: float, priced: bool) -> float:
+    weights, utility = objective.weights, objective.utility
+    running, count, least = 0.0, 0.0, math.inf
+    for user in range(len(weights)):
+        if weights[user] > 0:
+            rate = max(nats[user], LEAST_RATE)
+            running += weights[user] * (math.log(rate) if utility == LOG else nats[user])
+            count += weights[user] if utility == LOG else 1.0
+            least = min(least, rate / weights[user])
+    result = running
+    if utility == LOG and count:
+        result = math.exp(running / count)
+    elif utility == MIN and count:
+        running = 0.0
+        for user in range(len(weights)):
+            if weights[user] > 0:
+                running += (least / (max(nats[user], LEAST_RATE) / weights[user])) ** sharpness
+        result = least * (running / count) ** (-1 / sharpness)
+    for user in range(len(weights) if priced else 0):
+        price, rate = weights[user], max(nats[user], LEAST_RATE)
+        if price > 0 and utility != SUM:
+            price = (
+                (price / count if utility == LOG else (least * price / rate) ** sharpness / running)
+                * result
+                / rate
+            )
+        objective.prices[user] = price
+    return result
+
+
+@variant(around, Uplink)
+def _around(objective: Any, k: int, slot: int) -> float:
+    totals, rates = objective.totals, objective.rates
+    for user in range(objective.n_users):
+        totals[1, user] = totals[0, user] - rates[k, user] + rates[slot, user]
+    return worth(objective, totals[1], objective.sharpness, False)
+
+
+@routine
+def receive_filters(objective: Any, k: int) -> Rows:
+    """Each stream's MMSE filter, once its user's earlier streams are known; not normalised."""
+    count, n_streams = objective.n_rows, objective.n_rows // objective.n_users
+    q, bases, filters = objective.factors + k * count, objective.bases + k * count, objective.filters
+    clear(filters, 2 * count, objective.n_out)
+    for j in range(count):
+        for i in range(j - j % n_streams, count):
+            accumulate(filters + j, bases[j, i].conjugate(), q + i, objective.n_out)
+    return filters
+
+
+@variant(slope, Uplink)
+def _slope(objective: Any, k: int) -> Rows:
+    count, n_streams = objective.n_rows, objective.n_rows // objective.n_users
+    filters, bases = receive_filters(objective, k), objective.bases + k * count
+    for j in range(count):
+        for i in range(j - j % n_streams, count):
+            accumulate(
+                filters + (count + i),
+                bases[j, i] * objective.prices[j // n_streams],
+                filters + j,
+                objective.n_out,
+            )
+    return back_substitute(objective, objective.factors + k * count, filters + count)

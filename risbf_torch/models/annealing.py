@@ -1,0 +1,41 @@
+"""The annealed descent that further starts take, in a network with more effort and in the search."""
+
+from __future__ import annotations
+
+import functools
+import json
+import math
+
+import numpy as np
+
+from risbf_torch.batch import Batch
+from risbf_torch.core.alphabet import Alphabet
+from risbf_torch.core.settings import BOOST, NORMALISED, PRECODER_STEP, SHARPNESS, SURFACE_STEP, Schedule
+from risbf_torch.io.disk import bundled
+
+_LOGARITHMIC = [PRECODER_STEP, SURFACE_STEP, BOOST, SHARPNESS]
+
+
+def stretch(knots: np.ndarray, count: int) -> np.ndarray:
+    """`Schedule.layers` [count, 7] through evenly spaced `knots` [n, 7], whose positive columns are logarithms."""
+    places, depth = np.linspace(0, 1, len(knots)), np.linspace(0, 1, count)
+    layers = np.stack([np.interp(depth, places, column) for column in knots.T], 1)
+    layers[:, _LOGARITHMIC] = np.exp(layers[:, _LOGARITHMIC])
+    return layers
+
+
+def shipped_name(alphabet: Alphabet, multiuser: bool) -> str:
+    """That of the weights and the schedule that were tuned for the nearest number of states."""
+    states = "continuous" if alphabet.continuous else f"{min(round(math.log2(len(alphabet.basis))), 3)}bit"
+    return f"users-{states}" if multiuser else states
+
+
+@functools.cache
+def _annealed(kind: str) -> Schedule:
+    tuned = json.loads((bundled("checkpoints") / "annealing.json").read_text())[kind]
+    return Schedule(NORMALISED, stretch(np.array(tuned["knots"]), tuned["n_layers"]))
+
+
+def annealed(batch: Batch) -> Schedule:
+    """The schedule for soft random starts. `benchmarks/annealing.py` tunes them."""
+    return _annealed(shipped_name(batch.wiring.alphabet, batch.n_users > 1))

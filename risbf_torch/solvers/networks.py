@@ -1,0 +1,34 @@
+"""Exact mode and the shipped networks, as methods. Building a module costs more than solving a channel."""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+
+from risbf_torch.batch import Batch
+from risbf_torch.core.alphabet import Alphabet
+from risbf_torch.core.problem import Outcome
+from risbf_torch.core.settings import EXACT, NORMALISED, Schedule
+from risbf_torch.models import backends, readout
+from risbf_torch.models.checkpoints import load_checkpoint, pretrained_path
+from risbf_torch.models.passes import Passes
+from risbf_torch.solvers.options import Options
+
+
+def exact(batch: Batch, options: Options) -> Outcome:
+    descend = backends.choose(options.backend, batch, backends.gradient_or_device(batch))
+    return Passes(descend, descend, EXACT, seed=options.seed)(batch)
+
+
+def unfolded(batch: Batch, options: Options) -> Outcome:
+    descend = backends.choose(options.backend, batch, backends.gradient_or_device(batch))
+    schedule, start = _shipped(batch.wiring.alphabet, batch.n_users > 1)
+    return Passes(descend, descend, schedule, start, options.effort or 1, options.seed)(batch)
+
+
+@functools.lru_cache(maxsize=32)
+def _shipped(alphabet: Alphabet, multiuser: bool) -> tuple[Schedule, str]:
+    with torch.device("cpu"):
+        model = load_checkpoint(pretrained_path(alphabet, multiuser))
+    return Schedule(NORMALISED, readout.numbers(model.layers)), model._start
