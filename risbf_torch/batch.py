@@ -119,7 +119,8 @@ class Batch:
         self.wiring = wiring_of(panel, n_ris, hops[0].shape[-2] // n_ris, min(n_tx, self.n_users * n_rx))
         if len(self.wiring.basis) not in (1, n_bands):
             raise ValueError(
-                f"the panel's states are for {len(self.wiring.basis)} subcarriers, but the channels have {n_bands}"
+                f"the panel's states are for {len(self.wiring.basis)} subcarriers, "
+                f"but the channels have {n_bands}"
             )
         self.hops = [
             hop if hop.shape[-3] == n_bands else hop.expand(*hop.shape[:-3], n_bands, -1, -1)
@@ -178,7 +179,8 @@ class Batch:
         for name, part in self.channels.parts.items():
             checks.finite(name, part)
         return ValueError(
-            f"the rate overflowed the precision of {self.dtype}; check snr_db, the channels' units and step_size"
+            f"the rate overflowed the precision of {self.dtype}; "
+            "check snr_db, the channels' units and step_size"
         )
 
     def solve(self, method: Callable[[Batch], Outcome]) -> Solution:
@@ -216,8 +218,8 @@ class Batch:
         loudest = out.loudness.max().item() if checks.has_values(out.loudness) else 0
         if loudest > DOUBLE_LOUD and self.n_users * self.n_streams > 1:
             raise ValueError(
-                f"snr_db gives up to {10 * math.log10(loudest):.0f} dB at the receiver, where even the precision "
-                "of complex128 cannot tell streams from rounding noise; check snr_db and the channels' units"
+                f"snr_db gives up to {10 * math.log10(loudest):.0f} dB at the receiver, where even "
+                "the precision of complex128 cannot tell streams from rounding noise; check the units"
             )
         if loudest > SINGLE_LOUD and self.dtype == torch.complex64:
             rows = (out.loudness > SINGLE_LOUD).nonzero()[:, 0]

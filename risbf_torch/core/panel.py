@@ -126,7 +126,7 @@ class Panel:
         return torch.arange(n_ris, device="cpu") if self._labels is None else self._labels.clone()
 
     def arguments(self) -> dict[str, Any]:
-        """Arguments that build this panel again, as tensors and plain types; a coefficient is [real, imaginary]."""
+        """Arguments that build this panel again, in tensors and plain types, as checkpoints need."""
         stuck = {n: [s.real, s.imag] if self.continuous else s for n, s in self._stuck.items()}
         own: dict[str, Any] = {"shape": self._shape, "groups": self._labels, "stuck": stuck}
         if self._table is not None:

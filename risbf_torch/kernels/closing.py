@@ -33,7 +33,7 @@ def settle(objective: Any, link: Any, held: Any, closing: Any, modes: Any, sched
 def finish(
     objective: Any, link: Any, beams: Any, held: Any, closing: Any, schedule: Any, gain: float
 ) -> Rows:
-    """The downlink precoder for a settled one. Its rates at the true `gain` are left in `objective.totals`."""
+    """The downlink precoder for a settled one. Its rates at the true `gain` go to `objective.totals`."""
     objective.gain, rows, through = gain, link.n_rows, held if schedule.water_fill else link
     for k in range(link.n_bands):
         # The field is made anew, since many linear combinations have gathered their rounding.

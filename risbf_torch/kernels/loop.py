@@ -40,7 +40,7 @@ _BITS = 1 / math.log(2)
 
 
 class Inputs(NamedTuple):
-    """A chunk of channels, and the fields of `Start`. An array with one row serves all, and none means None."""
+    """A chunk of channels, and the fields of `Start`. One row serves all, and no rows mean None."""
 
     rows: ndarray  # [3, batch]: where each channel is in each hop
     snr_db: ndarray

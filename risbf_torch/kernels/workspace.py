@@ -238,8 +238,8 @@ def allocate(sizes: Sizes, real: Any) -> Workspace:
             nothing, nothing, 1.0, 1.0, rows((k if resident else 1) * n_users * n_in, reach),
             rows(k * n_out if n_paths else 0, direct), rows(n_phi, direct), rows(max(n, 2), reach),
         )  # fmt: skip
-        beams = (rows(count * n, field + reach) for count in (k, k, 1))
-        return link, Beams(*beams, rows((k + 2) * n, out), np.zeros(k))  # type: ignore[call-arg]
+        now, last, direction = (rows(count * n, field + reach) for count in (k, k, 1))
+        return link, Beams(now, last, direction, rows((k + 2) * n, out), np.zeros(k))
 
     offset = _padded(n_out, np.float64)
     objective: Any = Rate(
@@ -266,4 +266,4 @@ def allocate(sizes: Sizes, real: Any) -> Workspace:
         np.zeros(n_finalists), np.zeros((n_finalists, n_controls), np.int64),
         _aligned((n_finalists * n_basis, controls), real), rows(n_finalists * k * n, n_in), np.zeros(64),
     )  # fmt: skip
-    return Workspace(objective, *link_and_beams(n_paths), *link_and_beams(0), surface, modes, pool)  # type: ignore[call-arg]
+    return Workspace._make((objective, *link_and_beams(n_paths), *link_and_beams(0), surface, modes, pool))

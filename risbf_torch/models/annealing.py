@@ -17,7 +17,7 @@ _LOGARITHMIC = [PRECODER_STEP, SURFACE_STEP, BOOST, SHARPNESS]
 
 
 def stretch(knots: np.ndarray, count: int) -> np.ndarray:
-    """`Schedule.layers` [count, 7] through evenly spaced `knots` [n, 7], whose positive columns are logarithms."""
+    """`Schedule.layers` [count, 7] through evenly spaced `knots` [n, 7], which hold sizes as logs."""
     places, depth = np.linspace(0, 1, len(knots)), np.linspace(0, 1, count)
     layers = np.stack([np.interp(depth, places, column) for column in knots.T], 1)
     layers[:, _LOGARITHMIC] = np.exp(layers[:, _LOGARITHMIC])

@@ -91,8 +91,8 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
         or (own and not weights)
     ):
         raise ValueError(
-            f"{path} has n_layers={saved['n_layers']} and learnable={saved['learnable']}, which cannot change, "
-            "except to learn more kinds of parameter"
+            f"{path} has n_layers={saved['n_layers']} and learnable={saved['learnable']}, "
+            "which cannot change, except to learn more kinds of parameter"
         )
     model.load_state_dict(own | weights)
     return model.eval()

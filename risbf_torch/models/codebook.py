@@ -1,4 +1,4 @@
-"""The best of a list of settings: the Hadamard codebook, which is both a baseline and a start, or any other."""
+"""The best of a list of settings: the Hadamard codebook, both a baseline and a start, or any other."""
 
 from __future__ import annotations
 

@@ -176,6 +176,15 @@ class DACBPG(nn.Module):
         """
         return torch.from_numpy(readout.numbers(self.layers)[:, :PULL].copy())
 
+    @property
+    def panel(self) -> Panel:
+        """The hardware, also where `bits` or `alphabet` described it."""
+        return self._panel
+
+    @property
+    def effort(self) -> int:
+        return self._effort
+
     def extra_repr(self) -> str:
         return f"n_streams={self.n_streams}, {self._panel}, start={self._start!r}, backend={self.backend!r}"
 

@@ -17,7 +17,7 @@ _FORWARDS = {kind: kind.forward for kind in (Layer, *_STEPS.values())}
 
 
 def is_stock(layers: nn.ModuleList, rule: int) -> bool:
-    """Whether no layer or step rule was replaced, patched or hooked. It runs on every call, so it is terse."""
+    """Whether no layer or step rule was replaced, patched or hooked. This runs on every call."""
     step_type = _STEPS[rule]
     if module._global_forward_hooks or module._global_forward_pre_hooks:
         return False

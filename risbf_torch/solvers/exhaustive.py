@@ -35,8 +35,8 @@ def check_size(panel: Panel, channels: Channels) -> None:
     bits = _BOUNDED_BITS if _has_bound(wiring, channels.n_users) else _PLAIN_BITS
     if wiring.n_controls > bits or panel.n_states**wiring.n_controls > 2**bits:
         raise ValueError(
-            f"method='exhaustive' is limited to 2^{bits} configurations, got {panel.n_states}^{wiring.n_controls}; "
-            "use method='search'"
+            f"method='exhaustive' is limited to 2^{bits} configurations, "
+            f"got {panel.n_states}^{wiring.n_controls}; use method='search'"
         )
 
 
