@@ -8,6 +8,8 @@ from risbf_torch.core.rates import achievable_rate, user_rates
 from risbf_torch.core.solution import Solution
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.channels import read_channels
+from risbf_torch.io.controller import pack_states, state_grid
+from risbf_torch.io.panel import read_panel
 from risbf_torch.io.results import read_solution, write_solution
 from risbf_torch.models.checkpoints import load_checkpoint, load_pretrained
 from risbf_torch.models.dacbpg import DACBPG
@@ -26,12 +28,15 @@ __all__ = [
     "load_checkpoint",
     "load_pretrained",
     "lossy_alphabet",
+    "pack_states",
     "plot",
     "read_alphabet",
     "read_channels",
+    "read_panel",
     "read_solution",
     "scenarios",
     "solve",
+    "state_grid",
     "user_rates",
     "write_solution",
 ]

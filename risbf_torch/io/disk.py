@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import pickle
+import re
 import uuid
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -22,6 +23,46 @@ PathLike = str | os.PathLike[str]
 
 class MissingFileError(FileNotFoundError, ValueError):
     """Both kinds of error that a caller might expect for a wrong path."""
+
+
+class RefusedError(ValueError):
+    """A cause that we can name, as opposed to a parser's own error."""
+
+
+@contextlib.contextmanager
+def parsing(path: Path) -> Iterator[None]:
+    """Turn whatever a parser raises into one line that begins with the file's name."""
+    try:
+        yield
+    except RefusedError as error:
+        raise ValueError(f"{path}: {error}") from error
+    except Exception as error:
+        if str(error).startswith(str(path)):
+            raise
+        detail = " ".join(str(error).split())[:100] or type(error).__name__
+        cause = outside_cause(error) or f"damaged or truncated ({detail}); save or copy it again"
+        raise ValueError(f"{path}: {cause}") from error
+
+
+def outside_cause(error: Exception) -> str | None:
+    """Why a sound file could not be read, if `error` tells."""
+    text, code = str(error).lower(), getattr(error, "errno", None)
+    if (
+        isinstance(error, MemoryError)
+        or code == errno.ENOMEM
+        or re.search(
+            r"(can't|cannot|could not|unable to) allocate|allocation failed|(of|enough) memory", text
+        )
+    ):
+        return "there is not enough free memory to read it; free some, or split the file into smaller parts"
+    if re.search(r"unable to lock|already open|used by another process", text):
+        return "locked by a program that has it open for writing; close it there, or read a copy"
+    if re.search(r"is encrypted|compression method|filter.*not registered|plugin|can't open directory", text):
+        return "encrypted, or compressed by a method that is not installed; save it again without that"
+    # A damaged zip file can ask for a place before its own start, which is EINVAL.
+    if isinstance(error, OSError) and code and code != errno.EINVAL:
+        return f"cannot be read ({os.strerror(code)})"
+    return None
 
 
 def existing(path: PathLike) -> Path:
@@ -56,15 +97,13 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
 def load_torch(path: Path) -> Any:
     """Read a `torch.save` file of tensors and plain types. Nothing in it is ever run."""
     check_memory(str(path), path.stat().st_size)
-    try:
+    with parsing(path):
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 check_memory(str(path), sum(member.file_size for member in archive.infolist()))
                 # torch writes checksums, unless told not to, but never reads them.
                 if any(member.CRC for member in archive.infolist()[:1]) and archive.testzip():
-                    raise zipfile.BadZipFile
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
-        raise ValueError(f"{path}: damaged or truncated; save or copy it again") from error
+                    raise RefusedError("damaged or truncated; save or copy it again")
     try:
         with warnings.catch_warnings(), path.open("rb") as file:
             warnings.simplefilter("ignore")  # of pickle protocols, in files about to be refused
@@ -75,6 +114,5 @@ def load_torch(path: Path) -> Any:
             "loaded; save only tensors (torch.from_numpy converts arrays)"
         ) from error
     except Exception as error:  # torch raises half a dozen kinds
-        raise ValueError(
-            f"{path}: damaged, truncated or not a PyTorch file; save or copy it again"
-        ) from error
+        cause = outside_cause(error) or "damaged, truncated or not a PyTorch file; save or copy it again"
+        raise ValueError(f"{path}: {cause}") from error

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +11,13 @@ import torch
 
 from risbf_torch.checks import check_memory
 from risbf_torch.core.solution import Solution
-from risbf_torch.io.containers import RefusedError, open_variables, parsing
-from risbf_torch.io.disk import PathLike, atomic, existing
+from risbf_torch.io.containers import open_contents
+from risbf_torch.io.disk import PathLike, RefusedError, atomic, existing, parsing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SUFFIXES = (".npz", ".mat", ".csv")
-_NAMES = [field.name for field in fields(Solution)]
+# In the order of a .mat file's `ranks`. Format 1 ends before `user_rates`.
+_NAMES = ("precoder", "states", "phi", "relaxed", "rate", "iterations", "history", "user_rates")
 
 
 def check_target(path: PathLike, suffixes: tuple[str, ...] = _SUFFIXES) -> Path:
@@ -84,7 +84,8 @@ def _write_csv(file: Any, arrays: dict[str, np.ndarray]) -> None:
 def read_solution(path: PathLike) -> Solution:
     """Read a .npz or .mat file that `write_solution` or `risbf solve --out` wrote."""
     path = existing(path)
-    with open_variables(path) as (present, matlab), parsing(path):
+    with open_contents(path) as contents, parsing(path):
+        present = contents.variables
         if not {"format_version", "precoder", "phi", "relaxed", "rate", "iterations"} <= present.keys():
             raise RefusedError("not a risbf result file")
         version = int(np.real(present["format_version"]().load()).item())
@@ -92,11 +93,12 @@ def read_solution(path: PathLike) -> Solution:
             raise RefusedError(
                 f"format version {version} is newer than this release reads; upgrade risbf-torch"
             )
-        variables = {name: present[name]() for name in _NAMES if name in present}
+        names = _NAMES[:-1] if version == 1 else _NAMES
+        variables = {name: present[name]() for name in names if name in present}
         check_memory(str(path), sum(variable.n_bytes for variable in variables.values()))
         arrays = {name: variable.load() for name, variable in variables.items() if 0 not in variable.shape}
-        if matlab:
-            ranks = dict(zip(_NAMES, np.ravel(present["ranks"]().load()).astype(int), strict=False))
+        if contents.matlab:
+            ranks = dict(zip(names, np.ravel(present["ranks"]().load()).astype(int), strict=True))
             arrays = {name: _with_rank(array, ranks[name]) for name, array in arrays.items()}
         values: dict[str, Any] = {"states": None} | {
             name: torch.tensor(array) for name, array in arrays.items()
