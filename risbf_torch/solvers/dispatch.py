@@ -21,16 +21,20 @@ from risbf_torch.models.backends import BACKENDS
 from risbf_torch.models.checkpoints import load_pretrained
 from risbf_torch.models.dacbpg import DACBPG, MAX_EFFORT
 from risbf_torch.solvers import held, networks
+from risbf_torch.solvers.alternating import alternating
 from risbf_torch.solvers.exhaustive import check_size, exhaustive
 from risbf_torch.solvers.options import Options
 from risbf_torch.solvers.pgm import pgm
 from risbf_torch.solvers.search import refine, search
+from risbf_torch.solvers.zero_forcing import zero_forcing
 
 _SOLVERS: dict[str, Callable[[Batch, Options], Outcome]] = {
     "exact": networks.exact,
     "unfolded": networks.unfolded,
     "search": search,
     "pgm": pgm,
+    "alternating": alternating,
+    "zero_forcing": zero_forcing,
     "refinement": refine,
     "hadamard": held.hadamard,
     "exhaustive": exhaustive,
@@ -41,7 +45,7 @@ _SOLVERS: dict[str, Callable[[Batch, Options], Outcome]] = {
 METHODS = tuple(_SOLVERS)
 NETWORKS = ("exact", "unfolded")
 ON_KERNEL = (*NETWORKS, "search", "refinement")
-_TORCH_ONLY = ("pgm",)
+_TORCH_ONLY = ("pgm", "alternating", "zero_forcing")
 
 
 def check_method(method: str, panel: Panel | Alphabet, channels: Channels) -> None:
