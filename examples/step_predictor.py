@@ -61,9 +61,8 @@ def main() -> None:
     (test,) = trainer.test(module, datamodule=data, verbose=False)
 
     gain, interval = test["test/gain_over_start"], test["test/gain_over_start_interval"]
-    print(
-        f"Predicted steps: {test['test/rate']:.3f} bit/s/Hz, {test['test/percent_of_exact']:.1f}% of exact mode"
-    )
+    print(f"Predicted steps: {test['test/rate']:.3f} bit/s/Hz")
+    print(f"Exact mode: {test['test/exact_rate']:.3f} bit/s/Hz")
     print(f"Gain over a constant step: {gain:+.3f} ± {interval:.3f} bit/s/Hz")
 
 

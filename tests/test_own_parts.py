@@ -162,7 +162,7 @@ def test_an_own_scenario_object(scenario):
     first, second = (batch.truth.h_sr for batch in itertools.islice(own.train_dataloader(), 2))
     assert first.shape == (4, 6, 3)
     assert not torch.equal(first, second)
-    fit(RateModule(network()), own)
+    fit(RateModule(network(bits=None)), own)
     with pytest.raises(ValueError, match="snr_db must be set"):
         data(scenarios=scenario)
 

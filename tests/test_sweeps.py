@@ -56,7 +56,9 @@ def test_a_launcher_gives_the_results_of_single_runs(risbf, plugin, launcher):
 def test_optuna_finds_the_best_validation_rate(risbf):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     optuna = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.direction=maximize"]
-    risbf(*SWEEP, *optuna, "hydra.sweeper.sampler.seed=0", "optimizer.lr=interval(0.01,0.5)")
+    risbf(
+        *SWEEP, *optuna, "hydra.sweeper.sampler.seed=0", "model.bits=null", "optimizer.lr=interval(0.01,0.5)"
+    )
     jobs = [results(f"sweep/{job}") for job in range(3)]
     rates = [job["validation_rate"] for job in jobs]
     best = OmegaConf.load("sweep/optimization_results.yaml")

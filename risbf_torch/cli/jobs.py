@@ -64,7 +64,7 @@ def _launch(hydra: Any, args: argparse.Namespace, overrides: list[str]) -> None:
     from omegaconf import OmegaConf
 
     from risbf_torch.training.config import Config
-    from risbf_torch.training.task import prepare, task
+    from risbf_torch.training.task import as_typed, prepare, task
     from risbf_torch.training.trainer import build_trainer
 
     training = args.command == "train"
@@ -81,7 +81,7 @@ def _launch(hydra: Any, args: argparse.Namespace, overrides: list[str]) -> None:
     for number, job in enumerate(jobs):
         with _current(job, number if sweeps else None) as (composed, folder):
             if args.cfg:
-                print(f"Job {number}: {' '.join(job.hydra.overrides.task)}\n" * sweeps, end="")
+                print(f"Job {number}: {' '.join(as_typed(job.hydra.overrides.task))}\n" * sweeps, end="")
                 print(OmegaConf.to_yaml(asdict(Config.of(composed))), end="")
             else:
                 settings = prepare(composed, folder, training).config.trainer
@@ -102,11 +102,13 @@ def _foreseen(hydra: Any, whole: Any) -> list[Any]:
     from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
     from hydra.core.override_parser.overrides_parser import OverridesParser
 
+    from risbf_torch.training.task import as_typed
+
     if whole.hydra.runtime.choices["hydra/sweeper"] != "basic":
         return []
     words = [f"{key}={value}" for key, value in (whole.hydra.sweeper.params or {}).items()]
     parsed = OverridesParser.create(hydra.config_loader).parse_overrides(
-        [*words, *whole.hydra.overrides.task]
+        [*words, *as_typed(whole.hydra.overrides.task)]
     )
     (grid,) = BasicSweeper.split_arguments(parsed, None)
     return [hydra.config_loader.load_sweep_config(whole, job) for job in grid]

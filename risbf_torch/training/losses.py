@@ -58,11 +58,13 @@ def smoothed_loss(
     with torch.no_grad():
         centre = _flat(parameters)
         changes = torch.from_numpy(rng.standard_normal((pairs, len(centre)))).to(centre)
-        solutions = []
+        solutions, own_losses = [], []
         try:
             for values in torch.cat([centre + spread * changes, centre - spread * changes]):
                 _assign(parameters, values)
                 solutions.append(run(model, sample, history))
+                if own is not None:  # now, since it may read the parameters
+                    own_losses.append(_own_loss(own, solutions[-1], sample))
         finally:
             _assign(parameters, centre)
         rates = true_rates(model, solutions, sample)
@@ -70,7 +72,7 @@ def smoothed_loss(
             up, down = worth(rates, sample, solvers(model)[-1].utility).reshape(2, pairs, -1)
             rises = ((up - down) / (up.abs() + down.abs() + 2)).mean(1)
         else:
-            up, down = torch.stack([_own_loss(own, each, sample) for each in solutions]).reshape(2, pairs)
+            up, down = torch.stack(own_losses).reshape(2, pairs)
             rises = (down - up) / 2
         ascent = ((rises.to(centre) / spread)[:, None] * changes).mean(0)
     return -(ascent * _flat(parameters)).sum(), weighted_sum(rates, sample).mean()
@@ -88,7 +90,8 @@ def _trainable(model: nn.Module) -> list[Tensor]:
 
 
 def _flat(parameters: list[Tensor]) -> Tensor:
-    return torch.cat([each.reshape(-1) for each in parameters])
+    # The copy lets a complex parameter's gradient start at an even offset.
+    return torch.cat([each.reshape(-1) * 1 for each in parameters])
 
 
 def _assign(parameters: list[Tensor], values: Tensor) -> None:

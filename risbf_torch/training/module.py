@@ -102,6 +102,9 @@ class RateModule(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
             raise ValueError(f"precision must be 32-true, 64-true or mixed, got {self.trainer.precision}")
+        if self.trainer.precision == "64-true":
+            # Lightning's conversion fails on the frozen `Channels`, and skips complex tensors. See `_sample`.
+            self.trainer.precision_plugin.convert_input = lambda data: data  # type: ignore[method-assign]
 
     def on_fit_start(self) -> None:
         if self._start is None:
@@ -160,7 +163,8 @@ class RateModule(lightning.LightningModule):
         stock = _is_stock(self.model)
         # Without the header, `rb.load_checkpoint` refuses what it would rebuild as another network.
         checkpoint.update(header(solvers(self.model)[0], self.config) if stock else {"config": self.config})
-        checkpoint["own_parts"] = ["model"] * (not stock) + ["loss"] * (self._loss is not None)
+        rebuilt = stock and not callable(solvers(self.model)[0].utility)
+        checkpoint["own_parts"] = ["model"] * (not rebuilt) + ["loss"] * (self._loss is not None)
         checkpoint["settings"] = {name: getattr(self, name) for name in _SETTINGS}
         checkpoint["start"] = self._start
 
@@ -185,7 +189,9 @@ class RateModule(lightning.LightningModule):
                     lambda *args, **options: functional_call(model, start, args, options, tie_weights=False),
                     sample,
                 )
-            rival = functools.partial(solve, n_streams=solver.n_streams, **_problem(solver, sample))
+            rival = functools.partial(
+                solve, n_streams=solver.n_streams, panel=solver.panel, utility=solver.utility
+            )
         solutions["exact"] = run(functools.partial(rival, method="exact"), sample)
         rates = {name: true_rates(model, [each], sample)[0] for name, each in solutions.items()}
         if search:
@@ -218,21 +224,16 @@ class RateModule(lightning.LightningModule):
         return metrics
 
 
-def _problem(solver: DACBPG, sample: Sample) -> dict[str, Any]:
-    """The arguments of `solve` that give another method the same task."""
-    return solver._alphabet.arguments()
-
-
 def _plain(values: Tensor) -> np.ndarray:
     return values.double().numpy(force=True).ravel()
 
 
 def _is_stock(model: nn.Module) -> bool:
     """Whether the arguments and the weights are all that there is to `model`."""
-    if type(model) is not DACBPG or callable(model.utility):
+    if type(model) is not DACBPG:
         return False
 
     def parts(network: nn.Module) -> list[Any]:
         return [(name, type(part)) for name, part in network.named_modules()] + list(network.state_dict())
 
-    return parts(model) == parts(DACBPG(**decode(model._arguments)))
+    return parts(model) == parts(DACBPG(**decode(model._arguments | {"utility": "sum"})))

@@ -5,13 +5,18 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 from typing import Any
 
+import torch
+
+from risbf_torch.core.panel import Panel
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.models.checkpoints import decode, load_checkpoint, pretrained_path
 from risbf_torch.models.dacbpg import DACBPG
-from risbf_torch.training.config import ModelConfig
+from risbf_torch.training.config import ModelConfig, PanelConfig, choices
 
 SHIPPED = "shipped"
-_STATES = {"bits", "alphabet", "amplitude"}
+# Setting one key of either group discards what a checkpoint says of the others.
+_STATES = {"bits", "alphabet", "panel.states", "panel.frequencies"}
+_LINES = {"panel.groups", "panel.tile"}
 
 
 def new_network(config: ModelConfig) -> DACBPG:
@@ -25,26 +30,88 @@ def saved_network(
 
     Args:
         path: A checkpoint, or "shipped" for the one that suits `config` and `multiuser`.
+        chosen: Names as `leaves` gives them.
     """
     keys = set(chosen)
     file: Any = path
     if path == SHIPPED:
-        file = pretrained_path(new_network(config)._alphabet)
-        keys |= {"n_streams", "utility", "backend", *_STATES}
-    keys |= _STATES if keys & {"bits", "alphabet"} else set()
-    saved = load_checkpoint(file)._arguments
+        file = pretrained_path(new_network(config)._alphabet, multiuser)
+        keys |= {"n_streams", "utility", "effort", "backend", *_STATES}
+    keys |= {"amplitude", *_STATES} if keys & _STATES else set()
+    keys |= _LINES if keys & _LINES else set()
+    saved = _settings(load_checkpoint(file))
     for key in keys & {"step_size", "extrapolation"}:
         if getattr(config, key) != saved[key] and saved["learnable"]:
             raise ValueError(f"model.{key} sets an untrained network's weights, which {path} would replace")
-    config = replace(config, **{key: saved[key] for key in asdict(config).keys() & saved.keys() - keys})
+    panel = {key: value for key, value in saved.pop("panel").items() if f"panel.{key}" not in keys}
+    kept = {key: saved[key] for key in asdict(config).keys() & saved.keys() - keys}
+    config = replace(config, **kept, panel=replace(config.panel, **panel))
     return load_checkpoint(file, **_arguments(config)), config
+
+
+def leaves(model: dict[str, Any]) -> dict[str, Any]:
+    """Any part of the config's `model`, with the panel's keys as "panel.groups" and so on."""
+    flat = dict(model)
+    return {f"panel.{key}": value for key, value in (flat.pop("panel", None) or {}).items()} | flat
 
 
 def _arguments(config: ModelConfig) -> dict[str, Any]:
     """Those of `DACBPG`."""
-    arguments = asdict(config)
-    for key in ("panel", "utility", "effort"):
-        del arguments[key]
+    arguments = asdict(config) | {"panel": None}
     if isinstance(config.alphabet, str):
-        return arguments | {"alphabet": read_alphabet(config.alphabet)}
-    return decode(arguments)
+        arguments["alphabet"] = read_alphabet(config.alphabet)
+    else:
+        arguments = decode(arguments)
+    if config.panel == PanelConfig():
+        return arguments
+    short = (arguments.pop(key) for key in ("bits", "alphabet", "amplitude"))
+    return arguments | {"panel": _panel(config.panel, *short)}
+
+
+def _panel(config: PanelConfig, bits: int | None, alphabet: Any, amplitude: float) -> Panel:
+    for first, second, given in (
+        ("panel.states", "alphabet", alphabet),
+        ("panel.groups", "panel.tile", config.tile),
+    ):
+        if given is not None and getattr(config, first.removeprefix("panel.")) is not None:
+            raise ValueError(f"model.{first} and model.{second} are both set; give one of them")
+    states = config.states
+    in_files = states is not None and all(isinstance(each, str) for each in choices(states))
+    if config.frequencies is not None and not in_files:
+        raise ValueError("model.panel.frequencies needs model.panel.states to name the files to read")
+    if in_files:
+        from risbf_torch import read_panel
+
+        states = read_panel(states, config.frequencies, report=None).states
+    elif states is not None:
+        try:
+            states = torch.view_as_complex(torch.tensor(states, dtype=torch.float64))
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError("model.panel.states must name files, or hold [real, imaginary] pairs") from None
+    try:
+        stuck = dict(config.stuck or {})
+    except (TypeError, ValueError):
+        raise ValueError(f"model.panel.stuck must list [element, state], got {config.stuck!r}") from None
+    if config.tile is not None and len(choices(config.tile)) != 2:
+        raise ValueError(f"model.panel.tile must be [rows, columns], got {config.tile!r}")
+    return Panel(
+        bits,
+        states=alphabet if states is None else states,
+        amplitude=amplitude,
+        shape=config.shape,
+        groups=config.groups if config.tile is None else tuple(config.tile),
+        stuck=stuck,
+    )
+
+
+def _settings(model: DACBPG) -> dict[str, Any]:
+    """The config's `model` that builds this network."""
+    settings, own = dict(model._arguments), model._arguments["panel"] or {}
+    settings |= {key: own[key] for key in own.keys() & {"bits", "amplitude"}}
+    plain = {
+        "shape": own.get("shape") and list(own["shape"]),
+        "groups": None if own.get("groups") is None else own["groups"].tolist(),
+        "stuck": [list(pair) for pair in own.get("stuck", {}).items()] or None,
+        "states": torch.view_as_real(own["states"]).tolist() if "states" in own else None,
+    }
+    return settings | {"panel": plain}

@@ -11,6 +11,7 @@ from typing import Any
 import lightning
 import torch
 
+from risbf_torch.batch import Batch
 from risbf_torch.io.disk import atomic
 from risbf_torch.models.checkpoints import header, load_checkpoint, read_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
@@ -61,6 +62,8 @@ class Job:
             gradient = "smoothed" if multiuser or config.finetune else "autograd"
             self.config = replace(self.config, optimizer=replace(config.optimizer, gradient=gradient))
         self.data.check(self.model.n_streams, training)
+        for each in examples:
+            Batch(each, 0.0, 1, self.model.panel, None, self.model.utility)  # it checks that they fit
         self._resumed = self._check_training() if training else None
 
     def run(self, trainer: lightning.Trainer) -> dict[str, Any]:

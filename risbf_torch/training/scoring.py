@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from risbf_torch.core import utility as utilities
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.rates import check_weights, user_rates
 from risbf_torch.core.solution import Solution
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.training.sample import Sample
-
-DACBPG.utility = "sum"  # until DACBPG has its own
 
 
 def solvers(model: nn.Module) -> list[DACBPG]:
@@ -63,21 +63,12 @@ def weighted_sum(rates: Tensor, sample: Sample) -> Tensor:
 
 
 def worth(rates: Tensor, sample: Sample, utility: Any) -> Tensor:
-    """The utility [...] of `rates` [..., n_users]. A named one is in bit/s/Hz, so that ratios make sense.
-
-    For "log" that is the weighted geometric mean, which orders solutions as the sum of logarithms does.
-    """
+    """The utility [...] of `rates` [..., n_users]. A named one is in bit/s/Hz, so that ratios make sense."""
     if utility == "sum" or not sample.truth.multiuser:
         return weighted_sum(rates, sample)
-    if callable(utility):
-        return utility(rates.flatten(0, -2)).reshape(rates.shape[:-1])
-    weights = check_weights(sample.weights, sample.truth).to(rates) * _reachable(sample.truth)
-    served, tiny = weights > 0, torch.finfo(rates.dtype).tiny
-    if utility == "min":
-        value = (rates / weights.where(served, 1)).where(served, torch.inf).amin(-1)
-    else:
-        value = ((weights * rates.clamp_min(tiny).log()).sum(-1) / weights.sum(-1).clamp_min(tiny)).exp()
-    return value.where(served.any(-1), 0)
+    weights = check_weights(sample.weights, sample.truth) * _reachable(sample.truth)
+    value = utilities.worth(utility, rates.double() * math.log(2), weights.double())
+    return (value if callable(utility) else value / math.log(2)).to(rates.dtype)
 
 
 def _reachable(channels: Channels) -> Tensor:

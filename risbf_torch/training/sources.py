@@ -6,6 +6,7 @@ import inspect
 import itertools
 import math
 from dataclasses import fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class _Uniform(Source):
         return Sample(truth, seen, (snr_db + offsets).float(), n_streams, weights, not self._varies())
 
     def check(self, n_streams: int, splits: tuple[int, ...]) -> list[Channels]:
-        config, examples = self.config, self._examples()
+        config, examples = self.config, self._examples
         limit = min(min(each.n_tx, each.n_rx) for each in examples)
         for count in config.n_streams:
             name = "model.n_streams" if count is None else "data.n_streams"
@@ -81,6 +82,7 @@ class _Uniform(Source):
         """The true channels, their snr_db, and their hops' expected powers if those are known."""
         raise NotImplementedError
 
+    @cached_property
     def _examples(self) -> list[Channels]:
         raise NotImplementedError
 
@@ -101,6 +103,7 @@ class Drawn(_Uniform):
         lists = [getattr(config, name) or [] for name in ("scenarios", *SIZES, *GEOMETRY)]
         return super()._varies() or any(map(_several, lists))
 
+    @cached_property
     def _examples(self) -> list[Channels]:
         config = self.config
         entries, *sizes = (_distinct(getattr(config, name)) for name in ("scenarios", *SIZES))
@@ -159,6 +162,7 @@ class Stored(_Uniform):
     def n_batches(self, split: int) -> int:
         return -(-len(self.sets[split]) // self.config.batch_size)
 
+    @cached_property
     def _examples(self) -> list[Channels]:
         return [flat_rows(self.channels, np.arange(1))]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import signal
 import subprocess
@@ -17,11 +18,12 @@ import lightning
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from risbf_torch.io.disk import atomic, bundled
 from risbf_torch.training import report
 from risbf_torch.training.config import Config
+from risbf_torch.training.networks import leaves
 from risbf_torch.training.run import Job
 from risbf_torch.training.trainer import build_trainer, quieten_lightning
 
@@ -79,25 +81,32 @@ def _in_own_process(job: Job) -> float:
     return json.loads((job.folder / "results.json").read_text())["validation_rate"]
 
 
+def as_typed(overrides: ListConfig) -> list[str]:
+    """Hydra's record of the overrides, with any ${...} in them left alone."""
+    return [str(line) for line in OmegaConf.to_container(overrides) or ()]
+
+
 def _model_keys(config: Config) -> frozenset[str]:
     """The keys of `model` that the user set, in any of Hydra's spellings, if only to their defaults."""
-    own = HydraConfig.get()
-    defaults: Any = OmegaConf.load(bundled("conf") / "model" / "unfolded.yaml")
-    keys = {key for key, value in asdict(config.model).items() if defaults[key] != value}
-    groups = ["~model"]
-    for override in OverridesParser.create().parse_overrides(list(own.overrides.task)):
+    own: Any = HydraConfig.get()
+    packaged: Any = OmegaConf.to_container(OmegaConf.load(bundled("conf") / "model" / "unfolded.yaml"))
+    keys = {key for key, value in leaves(asdict(config.model)).items() if leaves(packaged)[key] != value}
+    groups = [line for line in as_typed(own.overrides.hydra) if line.startswith("hydra.searchpath=")]
+    for override in OverridesParser.create().parse_overrides(as_typed(own.overrides.task)):
         first, *rest = override.key_or_group.split(".")
-        if first == "model" and (rest or isinstance(override.value(), dict)):
-            keys |= set(rest[:1] or override.value())  # type: ignore[arg-type]
+        value = functools.reduce(lambda inner, key: {key: inner}, rest[::-1], override.value())
+        if first == "model" and isinstance(value, dict):
+            keys |= leaves(value).keys()
         elif first != "model" and override.key_or_group in own.runtime.choices:
             groups.append(str(override.input_line))
     # With the group `model` left out, what remains under that key comes from experiments and data.
-    searched = [line for line in own.overrides.hydra if line.startswith("hydra.searchpath=")]
-    return frozenset(keys | set(hydra.compose("config", groups + searched).get("model", {})))
+    rest_of_config: Any = OmegaConf.to_container(hydra.compose("config", ["~model", *groups]))
+    return frozenset(keys | leaves(rest_of_config.get("model", {})).keys())
 
 
 if __name__ == "__main__":
     quieten_lightning()
     given: Any = OmegaConf.load(sys.argv[1])
-    alone = Job(Config.of(given.config), Path(given.folder), given.training, frozenset(given.config.model))
+    whole = Config.of(given.config)
+    alone = Job(whole, Path(given.folder), given.training, frozenset(leaves(asdict(whole.model))))
     _finish(alone, build_trainer(alone.config.trainer, alone.folder))
