@@ -50,13 +50,20 @@ def test_wmmse_and_the_slope_are_the_textbooks():
     assert_allclose(2 * Reception.of(heard.detach()).slope(weights), heard.grad)
 
 
-def test_block_diagonalisation_water_fills_each_users_null_space():
-    h, weights = 1e3 * gaussian(np.random.default_rng(0), 3, 2, 8), np.array([0.5, 1.0, 0.2])
+@pytest.mark.parametrize("last_weight, n_served", [(0.8, 6), (0.2, 5)])
+def test_block_diagonalisation_water_fills_the_null_spaces_or_drops_a_stream_for_more(last_weight, n_served):
+    h, weights = 30 * gaussian(np.random.default_rng(0), 3, 2, 8), np.array([0.5, 1.0, last_weight])
     spaces = [scipy.linalg.null_space(np.vstack(np.delete(h, k, 0))) for k in range(3)]
     gains = np.array([scipy.linalg.svdvals(own @ space) ** 2 for own, space in zip(h, spaces, strict=True)])
     powers = weights[:, None] * (1 + (1 / gains).sum()) / (2 * weights.sum()) - 1 / gains
-    heard = np.vstack(h) @ block_diagonalisation(torch.tensor(h), torch.tensor(weights), 2).numpy()
-    assert_allclose(heard.conj().T @ heard, np.diag((powers * gains).ravel()), atol=1e-6)
+    classic = weights @ np.log2(1 + powers * gains).sum(1)
+    precoder = block_diagonalisation(torch.tensor(h), torch.tensor(weights), 2).numpy()
+    link = np.zeros((1, 8)), np.zeros((3, 2, 1)), h
+    rate = weights @ reference_users.user_rates(
+        link, 6**0.5 * np.stack(np.hsplit(precoder, 3)), np.ones(1), 0.0
+    )
+    assert precoder.any(0).sum() == n_served
+    assert rate == pytest.approx(classic) if n_served == 6 else rate > classic
 
 
 @pytest.mark.parametrize(
