@@ -22,6 +22,11 @@ def two_threads():
     torch.set_num_threads(before)
 
 
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 class Command:
     """`risbf`, in this process and in an empty folder."""
 

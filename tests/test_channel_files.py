@@ -5,92 +5,19 @@ import pickle
 import shutil
 import subprocess
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-import scipy.io
 import torch
+from channel_files import FORMATS, MATLAB, cells, check, last, named, save
 from helpers import Bomb, hops
-from numpy.testing import assert_array_equal
 
 import risbf_torch as rb
 
+pytestmark = pytest.mark.usefixtures("empty_folder")
 NAMES = ("h_sr", "h_rd", "h_sd")
-FORMATS = ["npz", "pt", "v5", "v7", "v7.3"]
-MATLAB = FORMATS[2:]
-
-
-def as_matlab(value):
-    """At least two axes, and no trailing singleton beyond them."""
-    value = np.atleast_2d(value)
-    while value.ndim > 2 and value.shape[-1] == 1:
-        value = value[..., 0]
-    return value
-
-
-def save_v73(path, variables):
-    with h5py.File(path, "w", userblock_size=512) as file:
-
-        def put(name, value):
-            value, kind = as_matlab(value), "double"
-            if value.dtype == object:
-                refs = [put(f"#refs#/{name}{i}", cell).ref for i, cell in enumerate(value.ravel())]
-                value, kind = np.array(refs, h5py.ref_dtype).reshape(value.shape), "cell"
-            elif value.dtype.kind == "U":
-                value, kind = np.zeros((1, 3), np.uint16), "char"
-            elif value.dtype.kind == "c":
-                value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
-            file[name] = value.T
-            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
-            return file[name]
-
-        for name, value in variables.items():
-            put(name, value)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-
-
-@pytest.fixture
-def save(tmp_path):
-    def write(form, **variables):
-        path = tmp_path / f"channels.{'mat' if form in MATLAB else form}"
-        if form == "npz":
-            np.savez(path, **variables)
-        elif form == "pt":
-            torch.save(
-                {k: torch.tensor(v) if isinstance(v, np.ndarray) else v for k, v in variables.items()}, path
-            )
-        elif form == "v7.3":
-            save_v73(path, variables)
-        else:
-            scipy.io.savemat(
-                path, {k: as_matlab(v) for k, v in variables.items()}, do_compression=form == "v7"
-            )
-        return path
-
-    return write
-
-
-def named(parts, names=NAMES):
-    return dict(zip(names, parts, strict=False))
-
-
-def last(parts):
-    return [np.moveaxis(hop, 0, -1) for hop in parts]
-
-
-def cells(hop, shape=(1, -1)):
-    out = np.empty(len(hop), object)
-    out[:] = list(hop)
-    return out.reshape(shape)
-
-
-def check(read, parts):
-    assert len(read.hops) == len(parts)
-    for hop, expected in zip(read.hops, parts, strict=True):
-        assert hop.shape == expected.shape
-        assert_array_equal(hop, expected)
 
 
 @pytest.mark.parametrize("form", FORMATS)
@@ -99,7 +26,7 @@ def check(read, parts):
     "names",
     [NAMES, ("H_SR", "H_Rd", "Hsd"), ("H", "G", "D"), ("G", "H", "Hd"), ("H1t", "H2t", "Hdirt"), NAMES[:2]],
 )
-def test_names_and_layouts(save, form, arrange, names):
+def test_names_and_layouts(form, arrange, names):
     parts = hops((5,))[: len(names)]
     path = save(form, **named(arrange(parts), names), note="text", snr=np.arange(3.0), noise=np.ones((4, 4)))
     check(rb.read_channels(path), parts)
@@ -108,7 +35,7 @@ def test_names_and_layouts(save, form, arrange, names):
 @pytest.mark.parametrize("form", MATLAB)
 @pytest.mark.parametrize("shape", [(1, -1), (-1, 1)])
 @pytest.mark.parametrize(("n_tx", "n_rx"), [(4, 3), (1, 3), (4, 1), (1, 1)])
-def test_cell_arrays(save, form, shape, n_tx, n_rx):
+def test_cell_arrays(form, shape, n_tx, n_rx):
     parts = hops((5,), n_tx, 9, n_rx)
     check(
         rb.read_channels(save(form, **named([cells(hop, shape) for hop in parts], ("H1t", "H2t", "Hdirt")))),
@@ -120,7 +47,7 @@ def test_cell_arrays(save, form, shape, n_tx, n_rx):
 @pytest.mark.parametrize("arrange", [list, last])
 @pytest.mark.parametrize("squeezed", [False, True])
 @pytest.mark.parametrize(("n_tx", "n_rx"), [(1, 3), (4, 1), (1, 1)])
-def test_single_antennas_and_dropped_axes(save, form, arrange, squeezed, n_tx, n_rx):
+def test_single_antennas_and_dropped_axes(form, arrange, squeezed, n_tx, n_rx):
     parts = hops((5,), n_tx, 9, n_rx)
     stored = [hop.squeeze() if squeezed else hop for hop in arrange(parts)]
     check(rb.read_channels(save(form, **named(stored))), parts)
@@ -128,13 +55,13 @@ def test_single_antennas_and_dropped_axes(save, form, arrange, squeezed, n_tx, n
 
 @pytest.mark.parametrize("form", FORMATS)
 @pytest.mark.parametrize(("n_tx", "n_rx"), [(4, 3), (4, 4), (1, 3), (4, 1), (1, 1)])
-def test_one_real_realisation(save, form, n_tx, n_rx):
+def test_one_real_realisation(form, n_tx, n_rx):
     parts = [hop.real for hop in hops((), n_tx, 9, n_rx)]
     check(rb.read_channels(save(form, **named(parts))), parts)
 
 
 @pytest.mark.parametrize("form", FORMATS)
-def test_wideband_and_single_precision(save, form):
+def test_wideband_and_single_precision(form):
     parts = hops((5, 2), dtype=np.complex64)
     read = rb.read_channels(save(form, **named(parts)), wideband=True)
     check(read, parts)
@@ -145,12 +72,12 @@ def test_wideband_and_single_precision(save, form):
     )
 
 
-def test_a_hop_shared_by_all_realisations(save):
+def test_a_hop_shared_by_all_realisations():
     h_sr, h_rd, h_sd = hops((5,))
     check(rb.read_channels(save("npz", h_sr=h_sr[0], h_rd=h_rd, h_sd=h_sd)), [h_sr[:1], h_rd, h_sd])
 
 
-def test_two_layouts_are_never_guessed_between(save):
+def test_two_layouts_are_never_guessed_between():
     parts = hops((4,), 4, 4, 4)
     path = save("v7", **named(last(parts)))
     with pytest.raises(ValueError, match="--layout first or --layout last"):
@@ -158,7 +85,7 @@ def test_two_layouts_are_never_guessed_between(save):
     check(rb.read_channels(path, layout="last"), parts)
 
 
-def test_a_shared_hop_and_a_squeezed_antenna_are_never_guessed_between(save):
+def test_a_shared_hop_and_a_squeezed_antenna_are_never_guessed_between():
     h_sr, h_rd = hops((5,), 5, 9, 3, direct=False)
     path = save("v7", h_sr=h_sr[0], h_rd=np.moveaxis(h_rd, 0, -1))
     with pytest.raises(ValueError, match=r"--n-tx \d or --n-tx \d"):
@@ -170,14 +97,14 @@ def test_a_shared_hop_and_a_squeezed_antenna_are_never_guessed_between(save):
 @pytest.mark.parametrize("lead", [(), (5,), (5, 2)])
 @pytest.mark.parametrize("direct", [False, True])
 @pytest.mark.parametrize("which", [0, 1])
-def test_a_transposed_hop_is_refused(save, form, lead, direct, which):
+def test_a_transposed_hop_is_refused(form, lead, direct, which):
     parts = hops(lead, direct=direct)
     parts[which] = parts[which].swapaxes(-1, -2)
     with pytest.raises(ValueError, match="shapes do not fit"):
         rb.read_channels(save(form, **named(parts)))
 
 
-def test_a_squeezed_antenna_beside_a_shared_hop_must_be_declared(save):
+def test_a_squeezed_antenna_beside_a_shared_hop_must_be_declared():
     h_sr, h_rd = hops((5,), 1, 9, 3, direct=False)
     path = save("npz", h_sr=h_sr[..., 0], h_rd=h_rd[0])
     with pytest.raises(ValueError, match="--n-tx 1"):
@@ -186,7 +113,7 @@ def test_a_squeezed_antenna_beside_a_shared_hop_must_be_declared(save):
 
 
 @pytest.mark.parametrize("d", [50.0, np.linspace(10, 100, 5)])
-def test_distances_are_not_taken_for_a_single_antenna_direct_link(save, d):
+def test_distances_are_not_taken_for_a_single_antenna_direct_link(d):
     parts = hops((5,), 1, 9, 1, direct=False)
     path = save("npz", **named(parts), d=d)
     with pytest.raises(ValueError, match="--h-sd d or --h-sd none"):
@@ -194,13 +121,13 @@ def test_distances_are_not_taken_for_a_single_antenna_direct_link(save, d):
     check(rb.read_channels(path, h_sd="none"), parts)
 
 
-def test_a_panel_of_one_element(save):
+def test_a_panel_of_one_element():
     parts = hops((5,), n_ris=1)
     check(rb.read_channels(save("npz", **named(parts))), parts)
     check(rb.read_channels(save("v7", **named(parts)), n_ris=1), parts)
 
 
-def test_two_roles_are_never_guessed_between(save):
+def test_two_roles_are_never_guessed_between():
     parts = hops((), 4, 9, 4, direct=False)
     path = save("v7", G=parts[0], H=parts[1])
     with pytest.raises(ValueError, match="--h-sr G --h-rd H"):
@@ -208,7 +135,7 @@ def test_two_roles_are_never_guessed_between(save):
     check(rb.read_channels(path, h_sr="G", h_rd="H"), parts)
 
 
-def test_a_likely_direct_link_is_never_dropped_in_silence(save):
+def test_a_likely_direct_link_is_never_dropped_in_silence():
     parts = hops((5,))
     path = save("npz", **named(parts, ("h_sr", "h_rd", "h_los")))
     with pytest.raises(ValueError, match="--h-sd h_los or --h-sd none"):
@@ -226,14 +153,14 @@ def test_a_likely_direct_link_is_never_dropped_in_silence(save):
         ({"h_sr": np.array(["a"]), "h_rd": np.ones((3, 9))}, "h_sr must hold numbers"),
     ],
 )
-def test_wrong_contents(save, variables, message):
+def test_wrong_contents(variables, message):
     with pytest.raises(ValueError, match=message):
         rb.read_channels(save("npz", **variables))
 
 
 @pytest.mark.parametrize("form", FORMATS)
-def test_truncated_files(save, form):
-    path = save(form, **named(hops((5,))))
+def test_truncated_files(form):
+    path = Path(save(form, **named(hops((5,)))))
     whole = path.read_bytes()
     for length in (0, 10, 140, 600, len(whole) // 2, len(whole) * 9 // 10, len(whole) - 30):
         path.write_bytes(whole[:length])

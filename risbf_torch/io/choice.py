@@ -28,26 +28,36 @@ def strain(reading: Reading, request: Request) -> int:
     lone = reading.sizes.get("n_users") == 1 and "n_users" not in request.declared
     lone |= request.wideband and "cascaded" in reading.cast and reading.lead[-1] == 1
     invented = lone and (main.adjusted or not main.whole)
+    invented |= "cascaded" in reading.cast and _padded(reading)
     return reading.adjusted + shared + unusual + deep + _LAST_RESORT * invented
+
+
+def _padded(reading: Reading) -> bool:
+    """Whether it is a batch of one, by an axis that only some of the variables have."""
+    return set(reading.lead) == {1} and not all(axes.whole for axes in reading.axes.values())
+
+
+def _same_hops(one: Reading, other: Reading) -> bool:
+    roles = one.cast.keys() - {"h_sd"}
+    return one.cast == other.cast and all(one.axes[role].solid == other.axes[role].solid for role in roles)
 
 
 def _close(rival: Reading, best: Reading, request: Request) -> bool:
     """Whether people save files as `rival` has it so often that a plainer reading does not rule it out."""
-    hops = [role for role in best.cast if role != "h_sd"]
     if (
         rival.cast != best.cast
-        or all(rival.axes[role].solid == best.axes[role].solid for role in hops)
         or len(rival.lead) > 1 + request.wideband
         or rival.sizes.get("n_users") == 1
         or any(axes.unusual or (axes.adjusted and not axes.squeezed) for axes in rival.axes.values())
     ):
         return False
     if not rival.shared:
-        return strain(rival, request) <= 1
+        return strain(rival, request) <= 1 and (
+            not rival.adjusted or all(axes.squeezed for axes in rival.axes.values())
+        )
     # `best` has to explain away singletons that the file really has.
-    forced = any(axes.adjusted and not axes.squeezed for axes in best.axes.values())
-    forced |= set(best.lead) == {1} and not all(axes.whole for axes in best.axes.values())
-    return rival.shared == ["h_sr"] and (forced or (request.multiuser and not rival.adjusted))
+    forced = _padded(best) or any(axes.adjusted and not axes.squeezed for axes in best.axes.values())
+    return rival.shared == ["h_sr"] and (forced or (request.multiuser and rival.adjusted <= best.adjusted))
 
 
 def _documented(reading: Reading) -> bool:
@@ -56,6 +66,7 @@ def _documented(reading: Reading) -> bool:
         (role == "h_sd" or leaf(reading.cast[role]) == leaf(role))
         and axes.labels
         == (*range(len(reading.lead)), *["n_users"] * ("n_users" in axes.labels), *MATRIX[role])
+        and axes.whole
         and not axes.n_cells
         for role, axes in reading.axes.items()
     )
@@ -81,11 +92,18 @@ def choose(
     found: list[Reading], variables: Mapping[str, Variable], request: Request
 ) -> tuple[Reading, str | None]:
     """The one plainest reading, and a note if another came close. If several are as good, ask."""
-    found = sorted(found, key=lambda reading: (strain(reading, request), not _documented(reading)))
-    least = strain(found[0], request)
+
+    def rank(reading: Reading) -> tuple[int, bool, int]:
+        n_adjusted = sum(axes.adjusted for axes in reading.axes.values())
+        return strain(reading, request), not _documented(reading), n_adjusted
+
+    found = sorted(found, key=rank)
+    best = found[0]
     distinct: dict[object, Reading] = {}
     for reading in found:
-        if strain(reading, request) == least or _close(reading, found[0], request):
+        if _same_hops(reading, best) and rank(reading) > rank(best):
+            continue  # a square direct link, turned for no reason
+        if strain(reading, request) == strain(best, request) or _close(reading, best, request):
             distinct.setdefault(reading.key, reading)
     first, *rivals = distinct.values()
     if not rivals:

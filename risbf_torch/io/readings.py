@@ -233,7 +233,7 @@ def _orders(
             places = {*range(start + 1), *range(end, len(own) + 1)}
             if len(matrix) == 1:  # users are rows, or columns once transposed
                 usual = {end if role in request.turned else start}
-                places -= {start, end} - usual
+                places = {at for at in places if (at >= end) == (role in request.turned)}
             for at in sorted(places):
                 yield tuple(cells), (*own[:at], "n_users", *own[at:]), at not in usual
 
@@ -258,8 +258,10 @@ def other_way_round(reading: Reading, variables: Mapping[str, Variable], request
         options = _axes(role, variables[role], reading.layout, len(reading.lead), request.multiuser, turned)
         return any(not each.adjusted and each.solid == axes.solid for each in options)
 
+    # Between two single antennas, only a hop has a direction.
+    roles = ("h_sr", "h_rd") if reading.sizes["n_tx"] == reading.sizes["n_rx"] == 1 else MATRIX
     return [
         role
         for role, axes in reading.axes.items()
-        if axes.adjusted and role not in request.turned and plain_if_turned(role, axes)
+        if axes.adjusted and role in roles and role not in request.turned and plain_if_turned(role, axes)
     ]

@@ -25,13 +25,13 @@ _FREQUENCY = {"frequency", "frequencies", "freq", *HERTZ}
 _REMARK = re.compile(r"^$|note|comment|remark|descr|label|name|spare|extra|info|status|other", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(mean|average|avg|totals?|sum|median|rms|std?\.? ?(dev\w*)?|standard deviation|variance"
-    r"|count|mittelwert|summe|gesamt|moyenne|somme|media|promedio|suma|totale)( values?)?[.:]?",
+    r"|count|mittelwert|summe|gesamt|moyenne|somme|media|promedio|suma|totale)\b( values?)?[.:]?",
     re.IGNORECASE,
 )
 _EXTREME = re.compile(r"(min|max)(imum)?[.:]?|range", re.IGNORECASE)
 # What spreadsheets show for a cell without a value, in any language: #N/A, #DIV/0!, #NV, ####.
 _NO_VALUE = re.compile(r"#(\w/\w\.?|NV|NA|[^\s\d]\S*[!?]|#{2,})", re.IGNORECASE)
-_COMMENT = ("#", "!", "%")
+_COMMENT = ("#", "!", "%", "```")
 _UNIT_WORDS = {*UNITS["amplitude"], *UNITS["phase"], *HERTZ, "v", "mv", "ma", "pf"}
 _HEADER_WITHIN = 1000  # rows
 
@@ -72,8 +72,9 @@ class Table:
 
 
 def words(title: str) -> set[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?=dB)", " ", title.replace("°", " deg "))
-    spaced = re.sub(r"(?<=[a-z])(?=[MGT]Hz)|(?<=Re)(?=S)|(?<=Im)(?=S)", " ", spaced.replace("k Hz", " kHz"))
+    title = re.sub(r"(?i)(?<![a-z])d b(?![a-z])", "dB", title.replace("°", " deg "))
+    title = re.sub(r"(?i)[kmgt]?hz", lambda unit: f" {unit[0].lower()} ", title)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?=dB)|(?<=Re|Im)(?=S)", " ", title)
     return set(re.findall(r"[a-z]+", spaced.lower()))
 
 
@@ -161,23 +162,19 @@ def _is_header(row: Row) -> bool:
 
 def _without_summaries(table: Table) -> Table:
     """Leave out a row called Mean or Total, and refuse one that may be of that kind."""
-    before = [i for i in table.others if i < min(table.values.values())]
     summaries = [row for row in table.rows if _SUMMARY.fullmatch(next(filter(None, row.cells)))]
     rows = [row for row in table.rows if row not in summaries]
-    if len(rows) < 3:
-        return Table(table.header, rows, table.values, summaries)
-
-    for i in table.others:
-        labels = [row.cell(i) for row in rows]
-        doubtful = [
-            _SUMMARY.fullmatch(label) or (summaries and _EXTREME.fullmatch(label)) for label in labels
-        ]
-        if i in before[:1] + table.titled(STATE[0]) and all(map(NUMBER.fullmatch, labels[:2])):
-            doubtful = [
-                not NUMBER.fullmatch(label) and label.lower() not in ("on", "off") for label in labels
-            ]
-        if doubtful[-1] and not all(doubtful):
-            row = rows[len(rows) - [*map(bool, doubtful)][::-1].index(False)]
+    naming = [i for i in table.others if i < min(table.values.values())][:1] + table.titled(STATE[0])
+    for i in table.others if len(rows) > 2 else ():
+        labels = [row.cell(i).lower() for row in rows]
+        if i not in naming:
+            doubtful = [bool(_SUMMARY.fullmatch(label)) for label in labels]
+        elif all(map(NUMBER.fullmatch, labels[:2])):
+            doubtful = [not NUMBER.fullmatch(label) and label not in ("on", "off") for label in labels]
+        else:
+            doubtful = [bool(_SUMMARY.match(label) or _EXTREME.fullmatch(label)) for label in labels]
+        if any(doubtful) and not any(doubtful[:2]):
+            row = rows[doubtful.index(True)]
             raise ValueError(
                 f"line {row.line}, with {row.cell(i)!r} under {table.header[i]!r}, may sum up the rows "
                 "above; delete it, or label it like them if it is a state"
@@ -194,7 +191,6 @@ def _check_widths(table: Table, delimiter: str) -> None:
             raise ValueError(f"line {row.line} has more cells than the header; {cure}")
     if delimiter != ",":
         return
-    last = max(table.values.values())
     spare = [i for i in table.others if min(table.values.values()) < i < width]
     # A column that holds a number in every row, under a title that suits one, is taken at its word.
     loose = [
@@ -202,19 +198,18 @@ def _check_widths(table: Table, delimiter: str) -> None:
         for i in spare
         if _REMARK.search(table.header[i]) or not all(NUMBER.fullmatch(row.cell(i)) for row in table.rows)
     ]
-    linear = [i for kind, i in table.values.items() if kind != "phase" and "db" not in words(table.header[i])]
-    for row in table.rows if spare else ():
-        for i in range(last + 1):
-            whole, decimals = row.cell(i), row.cell(i + 1)
-            if not (re.fullmatch(r"[+-]?\d+", whole) and re.fullmatch(r"\d+([eE][+-]?\d+)?", decimals)):
-                continue
-            telling = whole == "-0" or (whole == "0" and i in linear) or re.match(r"0\d", decimals)
-            shifted = len(row.cells) > len(table.header) or (
-                telling and float(decimals) and i in table.values.values()
-            )
-            if any(NUMBER.fullmatch(row.cell(j)) for j in (spare if shifted else loose)):
+    linear = table.values.get("amplitude")
+    linear = None if linear is None or "db" in words(table.header[linear]) else linear
+    for row, i in itertools.product(table.rows if spare else (), range(max(table.values.values()) + 1)):
+        joined = f"{row.cell(i)},{row.cell(i + 1)}"
+        if not re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", joined):
+            continue
+        # Nobody writes -0 or 05, and a state that reflects nothing has no phase.
+        odd = re.match(r"-0,|.*,0\d", joined) or (i == linear and re.match(r"0,[1-9]", joined))
+        shifted = len(row.cells) > len(table.header) or (odd and i in table.values.values())
+        for j in spare if shifted else loose:
+            if NUMBER.fullmatch(row.cell(j)):
                 raise ValueError(
-                    f"line {row.line}: '{whole},{decimals}' may be one number whose decimal comma "
-                    f"pushed a cell into the column {table.header[(loose or spare)[0]]!r}; {cure}, and "
-                    "otherwise delete that column"
+                    f"line {row.line}: {joined!r} may be one number whose decimal comma pushed a cell into "
+                    f"the column {table.header[j]!r}; {cure}, and otherwise delete that column"
                 )
