@@ -111,7 +111,7 @@ def test_guos_file():
 
 @pytest.mark.parametrize("form", ["npz", "v7"])
 @pytest.mark.parametrize("name", ["cascaded", "H_casc"])
-@pytest.mark.parametrize(("wideband", "multiuser"), itertools.product([False, True], repeat=2))
+@pytest.mark.parametrize(("wideband", "multiuser"), list(itertools.product([False, True], repeat=2)))
 def test_cascaded_channels(form, name, wideband, multiuser):
     lead = (5, *[6] * wideband, *[3] * multiuser)
     parts = draw((*lead, 9, 2, 4), (*lead, 2, 4))

@@ -94,7 +94,7 @@ def read_channels(
                 channels = build(**parts, wideband=request.wideband, multiuser=request.multiuser)
             except ValueError as error:
                 raise RefusedError(str(error).removeprefix(f"{path}: ")) from error
-        doubts = [note] * bool(note) + _doubts(workspace, reading, contents.repeated)
+        doubts = ([note] if note else []) + _doubts(workspace, reading, contents.repeated)
         if report is not None:
             lines = _describe(channels, workspace, reading, conjugated) + doubts + _hints(workspace, reading)
             report(f"{path.name}: " + "\n  ".join(lines))

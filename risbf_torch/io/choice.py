@@ -94,8 +94,8 @@ def choose(
     """The one plainest reading, and a note if another came close. If several are as good, ask."""
 
     def rank(reading: Reading) -> tuple[int, bool, int]:
-        n_adjusted = sum(axes.adjusted for axes in reading.axes.values())
-        return strain(reading, request), not _documented(reading), n_adjusted
+        restored = sum(axes.adjusted + (not axes.whole) for axes in reading.axes.values())
+        return strain(reading, request), not _documented(reading), restored
 
     found = sorted(found, key=rank)
     best = found[0]

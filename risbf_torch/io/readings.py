@@ -138,7 +138,9 @@ def readings(cast: Cast, variables: Mapping[str, Variable], request: Request) ->
                 if all(sizes.get(key, request.declared.get(key, size)) == size for key, size in own)
             ]
         for sizes, taken in partial if request.declared.get("layout", layout) == layout else ():
-            ordered = {key: sizes[key] for key in ("n_users", "n_tx", "n_ris", "n_rx") if key in sizes}
+            ordered: dict[str, int] = {
+                key: sizes[key] for key in ("n_users", "n_tx", "n_ris", "n_rx") if key in sizes
+            }
             for lead, together in _broadcasting(taken):
                 reading = Reading(cast, layout, dict(zip(variables, together, strict=True)), ordered, lead)
                 # A batch axis that no variable has is an invention.
