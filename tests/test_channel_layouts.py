@@ -181,6 +181,29 @@ def test_column_vectors_are_read_as_before_with_a_note():
     )
 
 
+def test_a_transposed_matrix_that_passes_for_a_batch_gains_a_note():
+    parts = hops((), n_rx=1)
+    path = save("npz", **named([parts[0].T, *parts[1:]]))
+    with pytest.warns(UserWarning, match="--transpose h_sr"):
+        assert rb.read_channels(path).batch_shape == (4,)
+    check(rb.read_channels(path, transpose="h_sr"), parts)
+
+
+def test_square_hops_may_be_squeezed_single_antennas():
+    parts = hops((4,), 1, 4, 1, direct=False)
+    path = save("npz", **named([part.squeeze() for part in parts]))
+    with pytest.raises(ValueError, match=r"--n-tx 4.* or .*--n-tx 1"):
+        rb.read_channels(path)
+    check(rb.read_channels(path, n_tx=1, layout="first"), parts)
+
+
+def test_as_many_users_as_elements():
+    g, *rest = parts = users((), n_users=9)
+    check(
+        rb.read_channels(save("v7", **named([g, *(p[:, 0] for p in rest)], AUTHORS)), multiuser=True), parts
+    )
+
+
 @pytest.mark.parametrize("lead", [(), (5,)])
 def test_users_as_columns_must_be_declared(lead):
     g, *rest = parts = users(lead, n_users=4)

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections import defaultdict
+from collections.abc import Mapping
 
 from risbf_torch.io.disk import RefusedError
 from risbf_torch.io.names import ROLES, leaf
 from risbf_torch.io.readings import MATRIX, Reading, Request
 from risbf_torch.io.variables import Variable
 
-_LAST_RESORT = 4
+_LAST_RESORT = 4  # strain
+_LISTED = 3  # rivals
 
 
 def _flag(argument: str) -> str:
@@ -72,6 +75,11 @@ def _documented(reading: Reading) -> bool:
     )
 
 
+def _elements_last(reading: Reading) -> bool:
+    labels = reading.axes["cascaded"].labels
+    return labels.index("n_ris") > labels.index("n_tx")
+
+
 def _overrules(reading: Reading, rival: Reading, request: Request) -> bool:
     """Whether a convention decides between the two, so that a note will do in place of a question."""
     if rival.cast != reading.cast:
@@ -83,7 +91,9 @@ def _overrules(reading: Reading, rival: Reading, request: Request) -> bool:
     if "cascaded" not in reading.cast:
         return request.multiuser and plainer and _documented(reading)
     if _documented(reading):
-        return sizes["n_ris"] > max(sizes["n_tx"], sizes["n_rx"])
+        confirmed = "h_sd" in reading.cast and bool(reading.lead)
+        rare = rival.rowless or rival.adjusted or _elements_last(rival)
+        return sizes["n_ris"] > max(sizes["n_tx"], sizes["n_rx"]) or (confirmed and rare)
     # One matrix of elements by antennas is a downlink to a single antenna.
     return reading.rowless and sizes["n_tx"] > 1 and rival.sizes == sizes | {"n_tx": 1, "n_rx": sizes["n_tx"]}
 
@@ -103,40 +113,41 @@ def choose(
     for reading in found:
         if _same_hops(reading, best) and rank(reading) > rank(best):
             continue  # a square direct link, turned for no reason
-        if strain(reading, request) == strain(best, request) or _close(reading, best, request):
+        tied = strain(reading, request) == strain(best, request)
+        if tied or (_close(reading, best, request) and _telling([best, reading], found)):
             distinct.setdefault(reading.key, reading)
-    first, *rivals = distinct.values()
+    rivals = list(distinct.values())[1:]
     if not rivals:
-        return first, None
+        return best, None
 
-    open_ones = [rival for rival in rivals if not _overrules(first, rival, request)]
-    keys = _telling(first, (open_ones or rivals)[0], found)
-    shapes = ", ".join(f"{name} {variables[name]}" for name in first.cast.values())
+    unsettled = [rival for rival in rivals if not _overrules(best, rival, request)]
+    listed = [best, *(unsettled or rivals)]
+    keys = _telling(listed, found)
+    shapes = ", ".join(f"{name} {variables[name]}" for name in best.cast.values())
     if not keys:
         raise RefusedError(
-            f"its batch axes fit in more than one way ({shapes}); save every array with the same batch axes"
+            f"its axes fit in more than one way ({shapes}); save every array with the same batch axes, "
+            "and the users on an axis of their own"
         )
-    options = _unique(
-        " ".join(f"{_flag(key)} {each.options.get(key, 'none')}" for key in keys)
-        for each in (first, *(open_ones or rivals))
-    )[:4]
-    in_python = f"(in Python: {', '.join(f'{key}=' for key in keys)})"
-    if open_ones:
-        raise RefusedError(
-            f"more than one reading fits ({shapes}); settle it with {' or '.join(options)} {in_python}"
-        )
-    return first, f"read as with {options[0]}, though {' or '.join(options[1:])} would fit too {in_python}"
+    every = (" ".join(f"{_flag(key)} {each.options.get(key, 'none')}" for key in keys) for each in listed)
+    first, *others = dict.fromkeys(every)
+    others[_LISTED:] = ["the like"] * (len(others) > _LISTED)
+    ending = f"(in Python: {', '.join(f'{key}=' for key in keys)})"
+    if unsettled:
+        options = " or ".join([first, *others])
+        raise RefusedError(f"more than one reading fits ({shapes}); settle it with {options} {ending}")
+    return best, f"read as with {first}, though {' or '.join(others)} would fit too {ending}"
 
 
-def _telling(first: Reading, second: Reading, found: list[Reading]) -> list[str]:
-    """The arguments that tell two readings apart."""
-
-    def values(reading: Reading, key: str) -> set[object]:
-        return {each.options.get(key) for each in found if each.key == reading.key}
-
-    keys = [key for key in (*ROLES, "layout", *first.sizes) if not values(first, key) & values(second, key)]
-    return [key for key in keys if key in (*ROLES, "layout")] or keys[:1]
-
-
-def _unique(texts: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(texts))
+def _telling(listed: list[Reading], found: list[Reading]) -> list[str]:
+    """The fewest arguments that tell the readings apart, as far as any can."""
+    values: dict[tuple[object, str], set[object]] = defaultdict(set)
+    arguments = (*ROLES, "layout", *listed[0].sizes)
+    for reading, key in itertools.product(found, arguments):
+        values[reading.key, key].add(reading.options.get(key))
+    keys: list[str] = []
+    for one, other in itertools.combinations(listed, 2):
+        differing = [key for key in arguments if not values[one.key, key] & values[other.key, key]]
+        if not set(differing) & set(keys):
+            keys += [key for key in differing if key in (*ROLES, "layout")] or differing[:1]
+    return sorted(keys, key=arguments.index)

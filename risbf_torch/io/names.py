@@ -18,7 +18,7 @@ _HOPS = (
     *(("hsr", "hrd"), ("h1t", "h2t"), ("h1", "h2"), ("h", "g"), ("g", "h"), ("hit", "hri")),
     *itertools.product(_TO_RIS, _FROM_RIS),
 )
-_DIRECT = ("hdirt", "hdir", "d", "hd", "hdirect", "hbu", "hau", "hrt", "hbsue", "hbsuser", "htxrx")
+_DIRECT = ("hdirt", "hdir", "d", "hd", "hdirect", "direct", "hbu", "hau", "hrt", "hbsue", "hbsuser", "htxrx")
 _CASCADED = (
     *(start + word for start in ("", "h", "g") for word in ("cascaded", "cascade", "casc", "cas")),
     *("hc", "cascadedchannel", "cascadedchannels"),

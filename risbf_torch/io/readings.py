@@ -117,7 +117,7 @@ class Reading:
 def readings(cast: Cast, variables: Mapping[str, Variable], request: Request) -> list[Reading]:
     """The readings of `variables`, keyed by role, that agree with `request`."""
     ranks = [len(variable.cells) + len(variable.shape) for variable in variables.values()]
-    if max(ranks) > _MAX_RANK or any(not variable.size for variable in variables.values()):
+    if max(ranks) > _MAX_RANK:
         return []
     found = []
     rowless = request.multiuser or "cascaded" in cast

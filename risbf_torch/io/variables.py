@@ -120,6 +120,8 @@ def in_memory(name: str, value: Any, depth: int = 0) -> Variable:
     if isinstance(value, Tensor):
         itemsize = checks.complex_dtype(value).itemsize
         return Variable(tuple(value.shape), (), itemsize, value.is_complex(), value.detach)
+    if value is None:
+        return stacked(name, (), [])
     if _members(value):
         raise is_a_struct(name)
     if (parts := _cells(value)) and depth < MAX_DEPTH:

@@ -72,6 +72,11 @@ class Workspace:
         turned = other_way_round(reading, self.used(reading.cast), self.request)
         if self.request.multiuser and set(turned) - {"h_sr"}:
             raise RefusedError(f"the users are columns ({self._shapes(reading.cast)}); {turning(turned)}")
+        # With a shared hop beside a squeezed one, a transposed matrix passes for a batch of vectors.
+        if note is None and reading.adjusted and reading.shared:
+            cast, other = self._remedy([reading.cast], {self.request.multiuser}) or ({}, self.request)
+            if other.turned - self.request.turned - set(turned):
+                note = f"read as a batch beside a shared hop, though {self._advice(cast, other)}"
         return reading, note
 
     def _resolve(self, role: str, name: str) -> str:
@@ -194,8 +199,11 @@ class Workspace:
             )
         asked = "".join(f", with {key}={value}" for key, value in self.request.declared.items())
         asked += "".join(f", with {role} transposed" for role in sorted(self.request.turned))
-        if remedy := self._remedy():
-            return f"the shapes do not fit ({self._shapes(remedy[0])}{asked}); {remedy[1]}"
+        if remedy := self._remedy(self._tried, {self.request.multiuser, True}):
+            squeezed = "; or declare a squeezed axis with --n-tx 1 or --n-rx 1" * (not remedy[1].multiuser)
+            return (
+                f"the shapes do not fit ({self._shapes(remedy[0])}{asked}); {self._advice(*remedy)}{squeezed}"
+            )
         cast = max(self._tried, key=lambda cast: min(each.size for each in self.used(cast).values()))
         rows = "n_users x " * self.request.multiuser + "n_rx"
         wanted = f"h_sr n_ris x n_tx, h_rd {rows} x n_ris"
@@ -208,19 +216,24 @@ class Workspace:
             f"--n-tx 1, --n-rx 1 or --n-ris 1. Its arrays are {self._listing()}"
         )
 
-    def _remedy(self) -> tuple[Cast, str] | None:
+    def _remedy(self, casts: list[Cast], modes: set[bool]) -> tuple[Cast, Request] | None:
         """The smallest change to the arguments under which the shapes would fit plainly."""
         request, options = self.request, []
-        for cast, multiuser in itertools.product(self._tried, {request.multiuser, True}):
+        for cast, multiuser in itertools.product(casts, modes):
             for flips in itertools.product((False, True), repeat=len(cast)):
-                roles = list(itertools.compress(cast, flips))
-                other = dataclasses.replace(request, multiuser=multiuser, turned=request.turned ^ set(roles))
-                cost = min((strain(each, other) for each in self._fit(cast, other)), default=2)
-                if cost < 2:
-                    options.append(((cost, len(roles) + 2 * (multiuser != request.multiuser)), cast, other))
-        if not options:
-            return None
-        _, cast, other = min(options, key=lambda option: option[0])
+                roles = set(itertools.compress(cast, flips))
+                other = dataclasses.replace(request, multiuser=multiuser, turned=request.turned ^ roles)
+                change = len(roles) + 2 * (multiuser != request.multiuser)
+                # Where G and H could swap, the transmitter is likelier to have the more antennas.
+                options += [
+                    ((cost, change, each.sizes["n_tx"] < each.sizes["n_rx"]), cast, other)
+                    for each in self._fit(cast, other)
+                    if (cost := strain(each, other)) < 2
+                ]
+        return min(options, key=lambda option: option[0])[1:] if options else None
+
+    def _advice(self, cast: Cast, other: Request) -> str:
+        request = self.request
         advice = ["they would as several users, with --multiuser"] * (other.multiuser != request.multiuser)
         if roles := [role for role in cast if role in other.turned - request.turned]:
             advice.append(
@@ -228,9 +241,7 @@ class Workspace:
             )
         if roles := [role for role in cast if role in request.turned - other.turned]:
             advice.append(f"{' and '.join(roles)} would fit without being transposed")
-        if not request.multiuser and "cascaded" not in cast:
-            advice.append("or declare a squeezed axis with --n-tx 1 or --n-rx 1")
-        return cast, "; ".join(advice)
+        return "; ".join(advice)
 
 
 def _perhaps_direct(name: str) -> RefusedError:
