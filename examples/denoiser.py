@@ -1,4 +1,4 @@
-"""Train a channel denoiser end to end, through the unfolded network, on the rate alone.
+"""Train a channel denoiser end to end, through the 1-bit unfolded network, on the rate alone.
 
 python examples/denoiser.py [--steps 150]
 """
@@ -41,7 +41,7 @@ class Transmitter(nn.Module):
         super().__init__()
         tx, ris, rx = scenario.grids()
         self.first, self.second = Denoiser(ris, tx), Denoiser(rx, ris)
-        self.solver = rb.load_pretrained(bits=None, n_streams=1).requires_grad_(False)
+        self.solver = rb.load_pretrained(bits=1, n_streams=1).requires_grad_(False)
 
     def forward(self, noisy: rb.Channels) -> rb.Solution:
         return self.solver(rb.Channels(self.first(noisy.h_sr), self.second(noisy.h_rd)), SNR_DB)

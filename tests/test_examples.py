@@ -21,6 +21,19 @@ def test_the_optimised_ris_lowers_the_bit_error_rate(tmp_path):
     assert (tmp_path / "ofdm_link.png").exists()
 
 
+def test_three_users_decode_with_the_optimised_ris(tmp_path):
+    pytest.importorskip("sionna")
+    found = run("multiuser_link.py", tmp_path, "--frames", 6)
+    assert found["static, block error rate"].min() > 0.5
+    assert found["exact, block error rate"].tolist() == [0, 0, 0]
+
+
+def test_pilots_win_most_of_what_the_true_channels_would(tmp_path):
+    rates = run("real_panel.py", tmp_path)
+    gain, most = (rates[name] - rates["static"] for name in ("true rate", "with the true channels"))
+    assert gain > 0.75 * most > 1
+
+
 def test_the_ray_traced_street(tmp_path, ray_tracer):
     rates = run("ray_traced.py", tmp_path)
     assert rates["search"] > rates["static"] + 3
@@ -32,7 +45,7 @@ def test_the_ray_traced_street_says_why_it_cannot_run(tmp_path):
     assert "Skipped" in run("ray_traced.py", tmp_path, env=env)
 
 
-def test_the_denoiser_learns(tmp_path):
+def test_the_denoiser_learns_through_a_one_bit_network(tmp_path):
     rates = run("denoiser.py", tmp_path, "--steps", 30)
     assert rates["after"] > rates["before"] + 1
 
