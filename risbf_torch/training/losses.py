@@ -57,16 +57,17 @@ def smoothed_loss(
     parameters = _trainable(model)
     with torch.no_grad():
         centre = _flat(parameters)
+        assign = _assigner(parameters, centre)
         changes = torch.from_numpy(rng.standard_normal((pairs, len(centre)))).to(centre)
         solutions, own_losses = [], []
         try:
             for values in torch.cat([centre + spread * changes, centre - spread * changes]):
-                _assign(parameters, values)
+                assign(values)
                 solutions.append(run(model, sample, history))
                 if own is not None:  # now, since it may read the parameters
                     own_losses.append(_own_loss(own, solutions[-1], sample))
         finally:
-            _assign(parameters, centre)
+            assign(centre)
         rates = true_rates(model, solutions, sample)
         if own is None:
             up, down = worth(rates, sample, solvers(model)[-1].utility).reshape(2, pairs, -1)
@@ -94,7 +95,14 @@ def _flat(parameters: list[Tensor]) -> Tensor:
     return torch.cat([each.reshape(-1) * 1 for each in parameters])
 
 
-def _assign(parameters: list[Tensor], values: Tensor) -> None:
-    """In place: `functional_call` would cost as much as the kernel does on a small batch."""
-    for each, part in zip(parameters, values.split([p.numel() for p in parameters]), strict=True):
-        each.copy_(part.view_as(each))
+def _assigner(parameters: list[Tensor], like: Tensor) -> Callable[[Tensor], None]:
+    """Sets all parameters from a flat vector. `functional_call` would cost as much as the kernel does."""
+    staged = torch.empty_like(like)
+    parts = staged.split([each.numel() for each in parameters])
+    views = [part.view_as(each) for part, each in zip(parts, parameters, strict=True)]
+
+    def assign(values: Tensor) -> None:
+        staged.copy_(values)
+        torch._foreach_copy_(parameters, views)
+
+    return assign

@@ -9,6 +9,7 @@ import torch
 
 from risbf_torch.core.panel import Panel
 from risbf_torch.io.alphabet import read_alphabet
+from risbf_torch.io.panel import read_panel
 from risbf_torch.models.checkpoints import decode, load_checkpoint, pretrained_path
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.training.config import ModelConfig, PanelConfig, choices
@@ -80,8 +81,6 @@ def _panel(config: PanelConfig, bits: int | None, alphabet: Any, amplitude: floa
     if config.frequencies is not None and not in_files:
         raise ValueError("model.panel.frequencies needs model.panel.states to name the files to read")
     if in_files:
-        from risbf_torch import read_panel
-
         states = read_panel(states, config.frequencies, report=None).states
     elif states is not None:
         try:

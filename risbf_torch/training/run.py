@@ -43,7 +43,6 @@ class Job:
     def __init__(self, config: Config, folder: Path, training: bool, model_keys: frozenset[str]) -> None:
         """`model_keys` are the keys of `model` that the user set, which override a checkpoint's."""
         self.config, self.folder, self.training = config, folder, training
-        self.model = new_network(config.model)
         for data in config.data.members():
             if data.file is not None and data.scenarios and any(data.snr_offset_db):
                 raise ValueError("data.file would inherit the power range of drawn channels; add data=file")
@@ -58,6 +57,8 @@ class Job:
         if origin:
             self.model, described = saved_network(origin, config.model, model_keys, multiuser)
             self.config = replace(self.config, model=described)
+        else:
+            self.model = new_network(config.model)
         if config.optimizer.gradient == "auto":
             gradient = "smoothed" if multiuser or config.finetune else "autograd"
             self.config = replace(self.config, optimizer=replace(config.optimizer, gradient=gradient))

@@ -51,7 +51,8 @@ def run(model: Any, sample: Sample, history: bool = False) -> Solution:
 def true_rates(model: nn.Module, solutions: list[Solution], sample: Sample) -> Tensor:
     """Each user's bit/s/Hz [len(solutions), ..., n_users] on the true channels."""
     # Any other module may have changed the channels or the power, and so the rate that it reports.
-    if sample.estimate is sample.truth and type(model) is DACBPG and not model._forward_pre_hooks:
+    plain = type(model) is DACBPG and not (model._forward_pre_hooks or model._forward_hooks)
+    if plain and sample.estimate is sample.truth:
         return torch.stack([s.rate[..., None] if s.user_rates is None else s.user_rates for s in solutions])
     precoder, phi = (torch.stack([getattr(each, name) for each in solutions]) for name in ("precoder", "phi"))
     return user_rates(sample.truth, precoder, phi, sample.snr_db)

@@ -148,7 +148,7 @@ class Stored(_Uniform):
         super().__init__(config, seed)
         for key in config.read:
             checks.one_of("a key of data.read", key, list(inspect.signature(read_channels).parameters)[2:])
-        options = ({"multiuser": True} if config.multiuser else {}) | config.read
+        options = {"multiuser": config.multiuser} | config.read
         self.channels = read_channels(str(config.file), config.wideband, **options)
         count = math.prod(self.channels.batch_shape)
         held = [max(round(share * count), share > 0) for share in config.split[1:]]
