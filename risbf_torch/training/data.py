@@ -68,10 +68,7 @@ class ChannelDataModule(lightning.LightningDataModule):
         return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
 
     def _used(self) -> int:
-        """The batches that each rank has trained on; under accumulation, more than the steps."""
-        if self.trainer is None or not self.trainer.global_step:
-            return 0
-        return self.trainer.fit_loop.epoch_loop.batch_progress.total.processed
+        return 0 if self.trainer is None else batches_used(self.trainer)
 
     def _next_batch(self) -> int:
         return self._first_batch + max(self._used() - self._used_before, 0) * self._place()[1]
@@ -106,6 +103,14 @@ class ChannelDataModule(lightning.LightningDataModule):
             collate_fn=collate,
             generator=torch.Generator(),
         )
+
+
+def batches_used(trainer: lightning.Trainer) -> int:
+    """The batches that each rank has trained on; under accumulation, more than the steps."""
+    if not trainer.global_step:
+        return 0
+    progress: Any = trainer.fit_loop.epoch_loop.batch_progress.total
+    return progress.processed
 
 
 class _Keys(DistributedSampler[Any]):

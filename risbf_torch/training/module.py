@@ -19,6 +19,7 @@ from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.solvers.dispatch import solve
 from risbf_torch.training import board, report
 from risbf_torch.training.config import GRADIENTS
+from risbf_torch.training.data import batches_used
 from risbf_torch.training.losses import PAIRS, SPREAD, Loss, autograd_loss, smoothed_loss
 from risbf_torch.training.sample import Sample
 from risbf_torch.training.scoring import run, solvers, streams_of, true_rates, weighted_sum, worth
@@ -124,8 +125,7 @@ class RateModule(lightning.LightningModule):
             if self.gradient == "autograd":
                 loss, rate = autograd_loss(self.model, sample, self._loss, self.history)
             else:
-                used = self.trainer.fit_loop.epoch_loop.batch_progress.total.processed
-                rng = np.random.default_rng([used, self.global_rank])
+                rng = np.random.default_rng([batches_used(self.trainer), self.global_rank])
                 options = (self._loss, self.history, self.pairs, self.spread)
                 loss, rate = smoothed_loss(self.model, sample, rng, *options)
         self.log("train/rate", rate, prog_bar=True, batch_size=1)

@@ -58,7 +58,7 @@ def leaves(model: dict[str, Any]) -> dict[str, Any]:
 
 def _arguments(config: ModelConfig) -> dict[str, Any]:
     """Those of `DACBPG`."""
-    arguments = asdict(config) | {"panel": None}
+    arguments: dict[str, Any] = asdict(config) | {"panel": None}
     if isinstance(config.alphabet, str):
         arguments["alphabet"] = read_alphabet(config.alphabet)
     else:

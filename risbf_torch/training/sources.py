@@ -48,12 +48,14 @@ class _Uniform(Source):
         seed = (self.seed if split == TRAIN else config.eval_seed, split, index)
         rng = np.random.default_rng(seed)
         truth, snr_db, powers = self._channels(rng, seed)
-        offsets = torch.from_numpy(rng.uniform(*config.snr_offset_db, truth.batch_shape))
+        low, high = config.snr_offset_db
+        offsets = torch.from_numpy(rng.uniform(low, high, truth.batch_shape))
         n_streams, error = _pick(rng, config.n_streams), _pick(rng, choices(config.estimation_error))
         seen = estimate(truth, error, seed, mean_powers=powers) if error else truth
         weights = config.weights
         if config.weight_range is not None:
-            weights = rng.uniform(*config.weight_range, (*truth.batch_shape, truth.n_users))
+            low, high = config.weight_range
+            weights = rng.uniform(low, high, (*truth.batch_shape, truth.n_users))
         return Sample(truth, seen, (snr_db + offsets).float(), n_streams, weights, not self._varies())
 
     def check(self, n_streams: int, splits: tuple[int, ...]) -> list[Channels]:
@@ -148,7 +150,7 @@ class Stored(_Uniform):
         super().__init__(config, seed)
         for key in config.read:
             checks.one_of("a key of data.read", key, list(inspect.signature(read_channels).parameters)[2:])
-        options = {"multiuser": config.multiuser} | config.read
+        options: dict[str, Any] = {"multiuser": config.multiuser} | config.read
         self.channels = read_channels(str(config.file), config.wideband, **options)
         count = math.prod(self.channels.batch_shape)
         held = [max(round(share * count), share > 0) for share in config.split[1:]]
