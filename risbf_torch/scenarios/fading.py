@@ -193,11 +193,12 @@ class Clustered(Scenario):
             centre, radius = self.ris_position, region[0] + (region[1] - region[0]) * share
         else:
             centre, radius = self.rx_position, region * share.sqrt()
-        place = [centre[0] + radius * angle.cos(), centre[1] + radius * angle.sin(), *self.rx_position[2:]]
+        x, y = centre[0] + radius * angle.cos(), centre[1] + radius * angle.sin()
         factors = []
         ends = (self.ris_position, self.los_exponent), (self.tx_position, self.nlos_exponent)
         for (end, exponent), nominal in zip(ends, self._distances()[1:], strict=True):
-            metres = (sum((a - b) ** 2 for a, b in zip(place, end, strict=True)) ** 0.5)[..., None]
+            height = math.dist(self.rx_position[2:], end[2:])
+            metres = ((x - end[0]) ** 2 + (y - end[1]) ** 2 + height**2).sqrt()[..., None]
             amplitude = ((nominal / metres.clamp(min=1)) ** (exponent / 2)).to(draws.real)
             factors.append((amplitude * self._delayed(draws, (metres - nominal) / SPEED_OF_LIGHT))[..., None])
         return factors
