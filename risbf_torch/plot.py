@@ -62,7 +62,7 @@ def states(
     image.set_interpolation("nearest")
     if panel and panel.stuck:
         rows, columns = np.divmod(list(panel.stuck), shape[1])
-        ax.plot(columns, rows, "x", color="red", label="stuck")
+        ax.plot(columns, rows, "X", color="red", markeredgecolor="white", label="stuck")
     ax.set(xlabel="column", ylabel="row", aspect="equal" if 8 * min(shape) > max(shape) else "auto")
     _whole_ticks(ax.xaxis, ax.yaxis)
     return ax
@@ -71,7 +71,8 @@ def states(
 def alphabet(panel: Panel | Tensor | ArrayLike, *, ax: Axes | None = None) -> Axes:
     """The states of a panel, or of a table as `Panel(states=...)` takes it, against the unit circle.
 
-    A state that varies by element or subcarrier is a cloud around its numbered mean.
+    A state that varies by subcarrier is a curve, and one that varies by element a cloud. Its number
+    stands at the middle subcarrier, at the mean over the elements.
     """
     panel = panel if isinstance(panel, Panel) else Panel(states=panel)
     table = panel.states.numpy(force=True)
@@ -81,11 +82,14 @@ def alphabet(panel: Panel | Tensor | ArrayLike, *, ax: Axes | None = None) -> Ax
     if panel.continuous:
         ring = panel.arguments()["amplitude"] * circle
         ax.plot(ring.real, ring.imag)
-    for index, cloud in enumerate(() if panel.continuous else table.reshape(-1, table.shape[-1]).T):
-        mean, colour = cloud.mean(), f"C{index % 10}"
+    for index in range(panel.n_states):
+        spread, colour = table[..., index], f"C{index % 10}"
+        mean = spread[len(spread) // 2].mean()
         ax.plot(mean.real, mean.imag, "o", color=colour, markeredgecolor="black", zorder=3)
-        if len(cloud) > 1:
-            ax.plot(cloud.real, cloud.imag, ".", color=colour, markersize=3, rasterized=len(cloud) > 1000)
+        if spread.size > 1:
+            marks = ".-" if spread.shape[1] == 1 else "."
+            each = spread.ravel()
+            ax.plot(each.real, each.imag, marks, color=colour, markersize=3, rasterized=each.size > 1000)
         if panel.n_states <= _NUMBERED_STATES:
             ax.annotate(str(index), (mean.real, mean.imag), (5, 5), textcoords="offset points")
     reach = 1.2 * abs(table).max(initial=max(1, panel.arguments().get("amplitude", 1)))

@@ -40,11 +40,11 @@ def test_continuous_phases_are_drawn_in_degrees(ax):
     assert_allclose(ax.images[0].get_array(), [[0, 90], [-90, 45]])
 
 
-def test_states_that_vary_are_clouds_around_their_numbers(ax):
-    rb.plot.alphabet(np.array([[[1, 0.5j]], [[0.8, 0.7j]]]), ax=ax)
+def test_states_that_vary_are_numbered_at_the_middle_subcarrier(ax):
+    rb.plot.alphabet(np.array([[[1, 0.5j]], [[0.9, 0.6j]], [[0.1, 0.7j]]]), ax=ax)
     assert [text.get_text() for text in ax.texts] == ["0", "1"]
     assert_allclose([text.xy for text in ax.texts], [(0.9, 0), (0, 0.6)])
-    assert_allclose(ax.lines[-1].get_xydata(), [(0, 0.5), (0, 0.7)])
+    assert_allclose(ax.lines[-1].get_xydata(), [(0, 0.5), (0, 0.6), (0, 0.7)])
 
 
 def test_continuous_phases_are_a_ring_of_their_amplitude(ax):
