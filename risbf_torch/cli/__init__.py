@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import risbf_torch
-from risbf_torch.cli import compare, jobs, reproduce, solve
+from risbf_torch.cli import compare, jobs, reproduce, sample, solve
 
 _COMMANDS = {
     "solve": (solve, "choose a precoder and RIS states for a channel file or a scenario"),
-    "compare": (compare, "compare methods over a sweep of power, panel size or bits"),
+    "compare": (compare, "compare methods over a sweep of power, panel size, bits or users"),
+    "sample": (sample, "write a sample channel file, and show its layout"),
     "reproduce": (reproduce, "redraw the paper's figures"),
     "train": (jobs, "train an unfolded network"),
     "evaluate": (jobs, "test a network, or exact mode, on held-out channels"),
@@ -38,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.overrides += rest
     try:
         _COMMANDS[args.command][0].run(args)
-    except (ValueError, OSError, MemoryError) as error:
+    except (ValueError, OSError, MemoryError, ImportError) as error:
         print(f"risbf: error: {' '.join(str(error).split()) or 'out of memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

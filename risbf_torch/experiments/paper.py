@@ -12,7 +12,8 @@ from typing import Any
 
 from risbf_torch import __version__
 from risbf_torch.experiments import operations, plots
-from risbf_torch.experiments.supply import Supply, progress
+from risbf_torch.experiments.progress import progress
+from risbf_torch.experiments.supply import Supply
 from risbf_torch.experiments.sweep import Curve, Point, Row, measure, write_json, write_rows, write_table
 from risbf_torch.models.checkpoints import load_pretrained
 from risbf_torch.models.dacbpg import DACBPG
@@ -23,6 +24,7 @@ N_STREAMS = 2
 POWER_DBM = 30
 ESTIMATION_ERROR = 0.25
 _FIG2_ITERATIONS = 30
+_UNUSED = ("n_ris", "n_users", "user_region_m")  # settings of a scenario that say nothing of a figure
 _RESOLUTIONS = {1: "1 bit", 2: "2 bits", None: "unquantised"}
 _VARIANTS = {
     f"{'accelerated' if accelerated else 'not accelerated'}, {start} start": (accelerated, start.lower())
@@ -101,6 +103,7 @@ class _Figure:
     title: str
     gains: dict[str, list[str]]
     log_gains: bool = False
+    rates: list[str] | None = None
 
 
 FIGURES = {
@@ -111,10 +114,12 @@ FIGURES = {
     "fig3": _Figure(
         _fig3, "fig3", "n_ris", "RIS elements", "Rate against panel size: 30 dBm",
         {
+            "change with imperfect CSI\n(bit/s/Hz)": [f"{r}, imperfect CSI" for r in _RESOLUTIONS.values()],
             "gain over exact mode\n(bit/s/Hz)": [
                 "1 bit, unfolded", "2 bits, unfolded", "1 bit, search", "2 bits, search"
             ],
         },
+        rates=[*_RESOLUTIONS.values(), "static RIS", "no RIS"],
     ),
     "fig4": _Figure(
         _fig4, "fig4", "tx_power_dbm", "transmit power (dBm)", "Rate against power: 1 bit, no direct link",
@@ -133,7 +138,7 @@ def reproduce(name: str, folder: Path, count: int, seed: int) -> list[Row]:
         "seed": seed,
         "n_streams": N_STREAMS,
         "noise_dbm": NOISE_DBM,
-        "scenario": {k: v for k, v in asdict(PRESETS[figure.scenario].scenario).items() if k != "n_ris"},
+        "scenario": {k: v for k, v in asdict(PRESETS[figure.scenario].scenario).items() if k not in _UNUSED},
         "estimation_error": {c.label: c.estimation_error for c in points[0].curves if c.estimation_error},
         "points": [{"panel": p.panel, figure.x_name: p.x, "snr_db": p.snr_db} for p in points],
     }
@@ -143,7 +148,7 @@ def reproduce(name: str, folder: Path, count: int, seed: int) -> list[Row]:
         write_table(folder / "fig4_operations.csv", operations.HEADER, operations.table(rows, POWER_DBM))
     title = f"{figure.title}, 64 x 16 antennas, 2 streams, {count} realisations"
     plots.save(
-        plots.curves(rows, figure.x_label, title, figure.gains, figure.log_gains),
+        plots.curves(rows, figure.x_label, title, figure.gains, figure.log_gains, figure.rates),
         folder / f"{name}.png",
         folder / f"{name}.pdf",
     )
@@ -160,8 +165,8 @@ def _finish(points: list[Point], folder: Path, settings: dict[str, Any]) -> list
         done = []
     work = [len(point.curves) * point.supply.count for point in points]
     resumed = f" (from point {len(done) + 1} of {len(points)})" if done else ""
-    with progress(sum(work), settings["figure"] + resumed, sum(work[: len(done)])) as bar:
+    with progress(sum(work), settings["figure"] + resumed, sum(work[: len(done)])) as advance:
         for point in points[len(done) :]:
-            done.append(measure(point, bar.update))
+            done.append(measure(point, advance))
             write_json(path, {"points": done})
     return [row for rows in done for row in rows]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -29,7 +28,7 @@ class Supply:
     def chunks(self, longest: int = LONGEST_CHUNK) -> Iterator[tuple[int, Channels]]:
         """Each chunk's first index, and its channels with one batch dimension."""
         one = self.part(0, 1)
-        size = sum(hop.numel() * hop.element_size() for hop in one.hops)
+        size = sum(hop.numel() * hop.element_size() for hop in one.parts.values())
         length = max(1, min(longest, _CHUNK_BYTES // size))
         for first in range(0, self.count, length):
             yield first, self.part(first, min(length, self.count - first))
@@ -53,21 +52,17 @@ class Supply:
 
     def with_elements(self, n_ris: Any) -> Supply:
         """A panel of another size. Of a file's panel, that is its first elements."""
+        return self._resized("n_ris", n_ris, {"h_sr": -2, "h_rd": -1, "cascaded": -3})
+
+    def with_users(self, n_users: int) -> Supply:
+        """The first users."""
+        return self._resized("n_users", n_users, {"h_rd": -3, "h_sd": -3, "cascaded": -4})
+
+    def _resized(self, name: str, size: Any, axes: dict[str, int]) -> Supply:
+        """`axes` says where the size `name` lies in each part that has it."""
         source = self.source
         if isinstance(source, Scenario):
-            return replace(self, source=replace(source, n_ris=n_ris))
-        n_ris = checks.whole("the size of a part of the file's panel", n_ris, 1, source.n_ris)
-        smaller = Channels(
-            source.h_sr[..., :n_ris, :], source.h_rd[..., :n_ris], source.h_sd, source.wideband
-        )
-        return replace(self, source=smaller)
-
-
-def progress(total: int, description: str, done: int = 0) -> Any:
-    """A bar on stderr that appears only if the work lasts, and that a log file can bear."""
-    from tqdm import tqdm
-
-    interval = 0.2 if sys.stderr.isatty() else 5
-    return tqdm(
-        total=total, initial=done, desc=description, unit="ch", delay=1, mininterval=interval, leave=False
-    )
+            return replace(self, source=replace(source, **{name: size}))
+        size = checks.whole(f"{name}, for a part of the file,", size, 1, getattr(source, name))
+        parts = {key: part.narrow(axes[key], 0, size) for key, part in source.parts.items() if key in axes}
+        return replace(self, source=source.with_parts(**parts))

@@ -6,16 +6,17 @@ import csv
 import io
 import json
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from risbf_torch import __version__
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.rates import true_rate
+from risbf_torch.core.rates import true_rate, user_rates
 from risbf_torch.core.solution import Solution
 from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply
 from risbf_torch.io.disk import atomic
@@ -44,6 +45,7 @@ class Point:
     supply: Supply
     snr_db: float
     curves: Sequence[Curve] = field(repr=False)
+    weights: Sequence[float] | None = None  # those that the solvers use
 
 
 class Row(NamedTuple):
@@ -61,25 +63,59 @@ class Row(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
+class Outcome(NamedTuple):
+    """What one curve reached on the true channels."""
+
+    rates: np.ndarray  # [count, 1], or [count, length] of a history
+    user_rates: np.ndarray | None  # [count, n_users]
+    mean_iterations: float
+
+
+def on_truth(
+    solution: Solution, truth: Channels, seen: Channels, snr_db: float, weights: Sequence[float] | None
+) -> Solution:
+    """A solution that was found on `seen`, with the rates that it gives on `truth`."""
+    if seen is truth:
+        return solution
+    each = user_rates(truth, solution.precoder, solution.phi, snr_db) if truth.multiuser else None
+    return replace(solution, rate=true_rate(solution, truth, seen, snr_db, weights), user_rates=each)
+
+
 def measure(point: Point, advance: Callable[[int], object], longest: int = LONGEST_CHUNK) -> list[Row]:
     """The rows of `point`. `advance` hears of each channel that a curve has finished."""
-    rates: dict[str, list[np.ndarray]] = {curve.label: [] for curve in point.curves}
-    iterations = dict.fromkeys(rates, 0)
+    return summarise(point, run_point(point, advance, longest))
+
+
+def run_point(
+    point: Point, advance: Callable[[int], object], longest: int = LONGEST_CHUNK
+) -> dict[str, Outcome]:
+    """Every curve's solver on the same channels."""
+    chunks: dict[str, list[tuple[Any, ...]]] = {curve.label: [] for curve in point.curves}
     supply = point.supply
     for first, truth in supply.chunks(longest):
         errors = {curve.estimation_error for curve in point.curves}
         estimates = {error: supply.estimate(truth, first, error) for error in errors}
         for curve in point.curves:
             seen = estimates[curve.estimation_error]
-            solution = curve.solver(seen, point.snr_db)
-            rate = true_rate(solution, truth, seen, point.snr_db)[:, None]
-            rates[curve.label].append(
-                (rate if solution.history is None else solution.history).double().numpy()
-            )
-            iterations[curve.label] += int(solution.iterations.sum())
-            advance(len(rate))
+            with torch.no_grad():
+                found = on_truth(curve.solver(seen, point.snr_db), truth, seen, point.snr_db, point.weights)
+            rates: Any = found.rate[:, None] if found.history is None else found.history
+            chunks[curve.label].append((rates, found.user_rates, found.iterations))
+            advance(len(rates))
+    outcomes = {}
+    for label, parts in chunks.items():
+        rates, users, iterations = zip(*parts, strict=True)
+        outcomes[label] = Outcome(
+            torch.cat(rates).double().numpy(),
+            None if users[0] is None else torch.cat(users).double().numpy(),
+            int(torch.cat(iterations).sum()) / supply.count,
+        )
+    return outcomes
 
-    columns = {label: np.concatenate(parts).T for label, parts in rates.items()}
+
+def summarise(point: Point, outcomes: Mapping[str, Outcome]) -> list[Row]:
+    """The means, and the paired gains."""
+    columns = {label: outcome.rates.T for label, outcome in outcomes.items()}
     width = max(map(len, columns.values()))
     rows = []
     for curve in point.curves:
@@ -89,17 +125,16 @@ def measure(point: Point, advance: Callable[[int], object], longest: int = LONGE
             gain = (
                 (math.nan,) * 2 if other is None else mean_and_interval(rate - other[min(q, len(other) - 1)])
             )
-            x, mean_iterations = q if point.x is None else point.x, iterations[curve.label] / supply.count
             rows.append(
                 Row(
                     point.panel,
                     curve.label,
-                    x,
+                    q if point.x is None else point.x,
                     *mean_and_interval(rate),
                     curve.against,
                     *gain,
-                    mean_iterations,
-                    supply.count,
+                    outcomes[curve.label].mean_iterations,
+                    point.supply.count,
                 )
             )
     return rows

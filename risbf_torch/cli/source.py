@@ -1,0 +1,117 @@
+"""The flags that name the channels: a file, or a scenario to draw from."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+from risbf_torch import checks
+from risbf_torch.cli.options import counted, refuse, size
+from risbf_torch.experiments.supply import Supply
+from risbf_torch.io.channels import read_channels
+from risbf_torch.scenarios.presets import PRESETS, preset
+
+_FILE_FLAGS = ("h_sr", "h_rd", "h_sd", "cascaded", "layout", "conjugate_transpose", "transpose")
+_SUBCARRIERS, _USERS = 16, 4
+
+
+def hop(text: str) -> str:
+    return text.replace("-", "_")
+
+
+def add_arguments(parser: argparse.ArgumentParser, count: int, many: dict[str, Any]) -> None:
+    """`many` holds the settings of the flags that may be swept."""
+    parser.set_defaults(default_count=count)
+    parser.add_argument(
+        "file", nargs="?", type=Path, help=".npz, .pt, .mat or HDF5; without one, channels are drawn"
+    )
+    add = parser.add_argument_group(
+        "the channels", "With a file, a size is the one it must have."
+    ).add_argument
+    add("--wideband", action="store_true", help="one RIS setting for all subcarriers")
+    add("--multiuser", action="store_true", help="several users, who hear each other's streams as noise")
+    add("--users", type=int, metavar="N", help=f"implies --multiuser; default {_USERS} drawn", **many)
+    add("--count", type=int, help=f"realisations; default all of a file, or {count} drawn")
+    add("--seed", type=int, default=0, help="of the channels, the estimates and the random methods")
+    add("--n-tx", type=size, metavar="N", help="a count or ROWSxCOLUMNS")
+    add("--n-rx", type=size, metavar="N", help="of each user")
+    add("--n-ris", type=size, metavar="N", **many)
+    add(
+        "--estimation-error",
+        type=float,
+        default=0.0,
+        metavar="E",
+        help="solve on estimates, score on the truth",
+    )
+    add = parser.add_argument_group("drawn channels").add_argument
+    add("--scenario", choices=list(PRESETS), help="default fig3, the paper's first layout")
+    add("--subcarriers", type=int, metavar="K", help=f"implies --wideband; default {_SUBCARRIERS}")
+    add("--set", action="append", metavar="KEY=VALUE", help="any other setting, as in rx_position=[20,0]")
+    add = parser.add_argument_group("channel files").add_argument
+    add("--h-sr", metavar="NAME", help="the variable of the hop to the RIS")
+    add("--h-rd", metavar="NAME", help="that of the hop from it")
+    add("--h-sd", metavar="NAME", help="that of the direct link, or none to drop it")
+    add("--cascaded", metavar="NAME", help="that of a matrix for each element, in place of the two hops")
+    add("--layout", choices=["first", "last"], help="where the realisations are")
+    hops: dict[str, Any] = {"type": hop, "nargs": "+", "action": "extend", "metavar": "HOP"}
+    add("--conjugate-transpose", help="any of h_sr, h_rd, h_sd and cascaded, if saved as H^H", **hops)
+    add("--transpose", help="the same, if saved as H^T", **hops)
+
+
+def supply(args: argparse.Namespace, n_ris: Any, n_users: int | None, swept: str = "") -> Supply:
+    """The channels, described on stdout but for the size that is `swept` ("n_ris" or "users")."""
+    seed = checks.whole("--seed", args.seed, 0)
+    checks.number("--estimation-error", args.estimation_error, 0)
+    if n_users is not None:
+        checks.whole("--users", n_users)
+    if args.shape is not None:
+        if swept == "n_ris" or n_ris not in (None, args.shape, math.prod(args.shape)):
+            raise ValueError("--shape and --n-ris both give the panel's size, and they disagree; give one")
+        n_ris = args.shape
+    given = {"n_tx": args.n_tx, "n_rx": args.n_rx, "n_ris": n_ris, "n_users": n_users}
+    sizes = {name: value for name, value in given.items() if value is not None}
+    multiuser = args.multiuser or args.users is not None
+    if args.file is not None:
+        refuse(args, ("scenario", "subcarriers", "set"), "describes drawn channels and cannot go with a file")
+        hints: dict[str, Any] = {name: getattr(args, name) for name in _FILE_FLAGS}
+        hints |= {name: math.prod(n) if isinstance(n, tuple) else n for name, n in sizes.items()}
+        channels = read_channels(args.file, args.wideband, multiuser=multiuser, report=print, **hints)
+        total = math.prod(channels.batch_shape)
+        return Supply(
+            channels, checks.whole("--count", total if args.count is None else args.count, 1, total), seed
+        )
+
+    refuse(args, _FILE_FLAGS, "describes a channel file, but none was given")
+    if args.wideband or args.subcarriers is not None:
+        sizes["n_subcarriers"] = _SUBCARRIERS if args.subcarriers is None else args.subcarriers
+    if multiuser:
+        sizes.setdefault("n_users", _USERS)
+    name = args.scenario or "fig3"
+    settings = _settings(args.set or [])
+    for flag, key in (("users", "n_users"), ("shape", "n_ris")):
+        refuse(args, [flag] * (key in settings), f"and --set both give {key}; give one")
+    scenario = preset(name, **(sizes | settings))
+    count = checks.whole("--count", args.default_count if args.count is None else args.count)
+    n_tx, n_ris, n_rx = map(math.prod, scenario.grids())
+    band = f", {scenario.n_subcarriers} subcarriers" if scenario.n_subcarriers else ""
+    ends = [counted(n_tx, "transmit antenna"), *[counted(n_ris, "RIS element")] * (swept != "n_ris")]
+    ends.append(counted(n_rx, "receive antenna"))
+    if scenario.n_users:
+        ends[-1] = f"{'users' if swept == 'users' else counted(scenario.n_users, 'user')} with {ends[-1]}"
+    print(f"{name} scenario, seed {seed}: {counted(count, 'realisation')}{band}; {', '.join(ends)}")
+    return Supply(scenario, count, seed)
+
+
+def _settings(pairs: list[str]) -> dict[str, Any]:
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+    from hydra.errors import HydraException
+
+    try:
+        parsed = OverridesParser.create().parse_overrides(pairs)
+        return {override.key_or_group: override.value() for override in parsed}
+    except HydraException as error:
+        raise ValueError(
+            f"--set must be KEY=VALUE, as in rx_position=[20,0]; got {' '.join(pairs)}"
+        ) from error
