@@ -1,11 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Two stages of one environment: the package alone, then Sionna and the developers' tools too.
+PACKAGE := .venv/package
 READY := .venv/ready
+NETWORKS := 1bit 2bit 3bit continuous
 
 .PHONY: demo test lint bench checkpoints
 
-demo: $(READY)
+demo: $(PACKAGE)
 	$(BIN)/risbf compare --methods exact unfolded static no_ris --bits 1 2 --out results/demo
+	$(BIN)/risbf compare --scenario fig4 --users 4 --n-rx 4 --snr-db 135 --count 50 \
+		--methods alternating exact unfolded static --out results/demo-multiuser
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile
@@ -20,12 +25,16 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.scaling
 
 checkpoints: $(READY)
-	for name in 1bit 2bit 3bit continuous; do \
+	for name in $(NETWORKS) $(addprefix users-,$(NETWORKS)); do \
 		$(BIN)/risbf train experiment=$$name export=checkpoints/$$name.ckpt || exit 1; done
 
 # torch goes first and alone, so that no other package chooses its build.
-$(READY): requirements-dev.txt pyproject.toml
+$(PACKAGE): requirements-dev.txt pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet $$(grep '^torch==' requirements-dev.txt)
-	$(BIN)/pip install --quiet -r requirements-dev.txt -e .
+	$(BIN)/pip install --quiet --constraint requirements-dev.txt -e .
+	touch $@
+
+$(READY): $(PACKAGE)
+	$(BIN)/pip install --quiet -r requirements-dev.txt
 	touch $@
