@@ -10,4 +10,4 @@ precision: 32-true          # or 64-true
 val_check_interval: 50      # steps between validations, each of which writes last.ckpt
 log_every_n_steps: 10
 gradient_clip_val: 0.03
-enable_progress_bar: true
+enable_progress_bar: true   # in a terminal

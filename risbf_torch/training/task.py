@@ -32,7 +32,8 @@ def prepare(composed: DictConfig, folder: Path, training: bool) -> Job:
     """The checked job of `composed`, which must be Hydra's current config."""
     quieten_lightning()
     config = Config.of(composed)
-    return Job(config, folder.expanduser(), training, _model_keys(config))
+    keys = frozenset() if training and config.finetune is None else _model_keys(config)
+    return Job(config, folder.expanduser(), training, keys)
 
 
 def task(composed: DictConfig, training: bool) -> float:

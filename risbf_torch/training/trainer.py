@@ -29,13 +29,14 @@ from risbf_torch.training.config import TrainerConfig
 def build_trainer(config: TrainerConfig, folder: Path) -> lightning.Trainer:
     """A Trainer that writes into `folder`, but nothing before it runs."""
     callbacks: list[Callback] = [_SaveLast(folder / "last.ckpt")]
-    if config.enable_progress_bar:
+    settings = asdict(config)
+    settings["enable_progress_bar"] &= sys.stdout.isatty()  # a log file would keep every redrawing
+    if settings["enable_progress_bar"]:
         callbacks.append(_StepBar(refresh_rate=10))
     plugins: list[Any] = [SafeCheckpointIO()]
     if SLURMEnvironment.detect():
         # Lightning's requeueing saves in the middle of a step, and then loads that file into every test.
         plugins.append(SLURMEnvironment(auto_requeue=False))
-    settings = asdict(config)
     # Even the shortest run validates once, so that TensorBoard has something to show.
     steps = min(config.val_check_interval, config.max_steps)
     settings["val_check_interval"] = steps * config.accumulate_grad_batches
