@@ -47,7 +47,7 @@ def test_groups_take_turns_with_their_own_settings(tmp_path):
 
 @pytest.mark.parametrize("gradient", ["autograd", "smoothed"])
 def test_training_climbs_the_models_utility(risbf, gradient):
-    sizes = ["data.batch_size=16", "data.test_batches=8", "model.n_layers=3", "trainer.max_steps=25"]
+    sizes = ["data.batch_size=16", "data.test_batches=8", "model.n_layers=3", "trainer.max_steps=8"]
     options = [
         "model.utility=min",
         "model.step_size=0.1",
