@@ -8,8 +8,8 @@ from helpers import BACKENDS, UNEVEN, channels, gaussian, hops, stacked
 from numpy.testing import assert_allclose
 
 import risbf_torch as rb
-from risbf_torch.core.alphabet import Alphabet, Hull
-from risbf_torch.core.problem import Problem, banded
+from risbf_torch.batch import Batch
+from risbf_torch.core.problem import Problem
 from risbf_torch.core.projections import project_simplex
 from risbf_torch.models.blocks import PrecoderBlock, SurfaceBlock
 
@@ -36,8 +36,9 @@ def test_the_default_first_precoder_is_the_references(backend):
     assert_allclose(ours.relaxed, reference.dacbpg(link, 0.0, 2, 3, 12, 0.3).relaxed, atol=1e-8)
 
 
-@pytest.mark.parametrize("alphabet", [Alphabet.of(2), Alphabet.of(None), Alphabet.of(1, UNEVEN)])
-def test_closed_form_gradients_agree_with_autograd(alphabet):
+@pytest.mark.parametrize("panel", [rb.Panel(2), rb.Panel(None), rb.Panel(states=UNEVEN)])
+def test_closed_form_gradients_agree_with_autograd(panel):
+    alphabet = panel._alphabet
     given = channels((2, 3), wideband=True)
     rng = np.random.default_rng(1)
     precoder = torch.tensor(gaussian(rng, 2, 3, 4, 2), requires_grad=True)
@@ -47,12 +48,13 @@ def test_closed_form_gradients_agree_with_autograd(alphabet):
     nats = torch.logdet(torch.eye(2) + 10**0.3 / 2 * signal.mH @ signal).real
     in_precoder, in_weights = torch.autograd.grad(nats.sum(), [precoder, weights])
 
-    problem = Problem.of(banded(given), torch.full((2,), 3.0), 2)
+    batch = Batch(given, 3.0, 2, panel)
+    problem = Problem.of(batch.hops, batch.wiring, torch.full((2,), 3.0).double(), 2, torch.ones(2, 1), "sum")
     beams = problem.link.beams(precoder.detach().mT)
-    block = PrecoderBlock.at(problem.link, problem.objective, beams, phi.detach())
+    block = PrecoderBlock.at(problem.link, problem.objective, beams, phi.detach()[:, None])
     assert_allclose(2 * block.gradient[..., :4].mT, in_precoder, atol=1e-10)
     block = SurfaceBlock.at(
-        problem.link, problem.objective, Hull.of(alphabet, beams), beams, weights.detach()
+        problem.link, problem.objective, problem.hull, beams, weights.detach()
     )
     # The simplex ignores a shift of all of an element's weights.
     expected = in_weights if alphabet.continuous else in_weights - in_weights.mean(1, keepdim=True)
@@ -125,9 +127,9 @@ def test_tracking_from_an_earlier_solution(backend):
 
 
 def test_exact_mode_has_no_parameters_and_each_kind_can_be_learned_alone():
-    kinds = (False, "step", "extrapolation", True)
+    kinds = (False, "step", "extrapolation", "annealing", ["step", "annealing"], True)
     counts = [sum(p.numel() for p in rb.DACBPG(2, n_layers=8, learnable=kind).parameters()) for kind in kinds]
-    assert counts == [0, 16, 16, 32]
+    assert counts == [0, 16, 16, 16, 32, 48]
     assert_allclose(rb.DACBPG(2, n_layers=3, step_size=0.3).schedule()[:, 2], [0, 1 / 4, 2 / 5])
 
 

@@ -15,7 +15,7 @@ def test_shipped_files_are_small_plain_and_made_by_their_experiment(name, bits, 
     path = ROOT / "checkpoints" / f"{name}.ckpt"
     contents = torch.load(path, weights_only=True)
     assert path.stat().st_size < 20_000
-    assert contents["format_version"] == 1
+    assert contents["format_version"] == 2
     config = OmegaConf.create(risbf("train", f"experiment={name}", "--cfg"))
     for group in ("model", "data", "optimizer"):
         assert contents["config"][group] == OmegaConf.to_container(config[group])
@@ -41,7 +41,7 @@ def test_format_1_still_opens_and_resumes(risbf):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda c: c | {"format_version": 2}, "version 2 is newer"),
+        (lambda c: c | {"format_version": 3}, "version 3 is newer"),
         (lambda c: c["state_dict"], "not a risbf checkpoint"),
         (lambda c: torch.ones(3), "not a risbf checkpoint"),
         (lambda c: c | {"state_dict": {}}, "damaged checkpoint"),

@@ -71,8 +71,8 @@ def test_gradients_reach_the_channels_through_solve(method):
 
 
 def test_auto_takes_the_kernel_exactly_when_no_gradient_is_wanted(monkeypatch):
-    calls, iterate = [], run.iterate
-    monkeypatch.setattr(run, "iterate", lambda *args: calls.append(1) or iterate(*args))
+    calls, iterate = [], run.descend
+    monkeypatch.setattr(run, "descend", lambda *args: calls.append(1) or iterate(*args))
 
     def on_kernel(model, given):
         calls.clear()

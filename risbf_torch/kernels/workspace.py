@@ -266,4 +266,5 @@ def allocate(sizes: Sizes, real: Any) -> Workspace:
         np.zeros(n_finalists), np.zeros((n_finalists, n_controls), np.int64),
         _aligned((n_finalists * n_basis, controls), real), rows(n_finalists * k * n, n_in), np.zeros(64),
     )  # fmt: skip
-    return Workspace._make((objective, *link_and_beams(n_paths), *link_and_beams(0), surface, modes, pool))
+    (link, beams), (held, closing) = link_and_beams(n_paths), link_and_beams(0)
+    return Workspace(objective, link, beams, held, closing, surface, modes, pool)
