@@ -16,14 +16,13 @@ import torch
 import risbf_torch as rb
 from risbf_torch.batch import Batch
 from risbf_torch.core.settings import NORMALISED, Schedule
-from risbf_torch.core.utility import worth
 from risbf_torch.io.disk import atomic, bundled
 from risbf_torch.kernels.run import descend
 from risbf_torch.models.annealing import stretch
 from risbf_torch.models.restarts import soft_starts
 
 BITS = {"1bit": 1, "2bit": 2, "3bit": 3, "continuous": None}
-NAMES = [f"{prefix}{name}" for prefix in ("", "users-", "fair-") for name in BITS]
+NAMES = [f"{prefix}{name}" for prefix in ("", "users-") for name in BITS]
 _PAIRS, _STARTS, _SEED = 4, 2, 2024
 # How far each column of the knots is disturbed, and moved by a step.
 _SCALES = np.array([0.3, 0.2, 0.15, 0.1, 0.1, 0.3, 0.3])
@@ -57,11 +56,11 @@ def cases(multiuser: bool) -> list[tuple[Any, float, int, int]]:
 
 def batches(name: str, rng: np.random.Generator) -> Iterator[Batch]:
     prefix, _, states = name.rpartition("-")
-    panel, utility = rb.Panel(BITS[states]), "min" if prefix == "fair" else "sum"
+    panel = rb.Panel(BITS[states])
     for step, (scenario, snr_db, n_streams, count) in enumerate(itertools.cycle(cases(bool(prefix)))):
         channels = scenario.draw(2 * count, (_SEED, step))
-        weights = rng.uniform(0.5, 1.5, channels.n_users) if prefix == "users" else None
-        yield Batch(channels, snr_db + rng.uniform(-4, 4, 2 * count), n_streams, panel, weights, utility)
+        weights = rng.uniform(0.5, 1.5, channels.n_users) if prefix else None
+        yield Batch(channels, snr_db + rng.uniform(-4, 4, 2 * count), n_streams, panel, weights)
 
 
 def first_knots(multiuser: bool) -> np.ndarray:
@@ -84,7 +83,7 @@ def tune(name: str, n_steps: int) -> dict[str, Any]:
         for change in np.concatenate([changes, -changes]):
             layers = stretch(first + _SCALES * (moved.detach().numpy() + change), n_layers)
             rates = descend(batch, Schedule(NORMALISED, layers, n_finalists=_STARTS), start).user_rates
-            scores.append(worth(batch.utility, rates.double(), batch.weights).numpy())
+            scores.append((rates * batch.weights).sum(-1).numpy())
         up, down = np.split(np.array(scores) / np.mean(scores), 2)
         slopes = (up - down).mean(1)
         moved.grad = torch.from_numpy(np.tensordot(slopes / (slopes.std() + 1e-3), changes, 1))
@@ -96,7 +95,7 @@ def tune(name: str, n_steps: int) -> dict[str, Any]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; by default all")
-    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--steps", type=int, default=600)
     args, path = parser.parse_args(), bundled("checkpoints") / "annealing.json"
     for chosen in args.names or NAMES:
         if chosen not in NAMES:

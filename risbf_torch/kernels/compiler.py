@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import hashlib
 import os
 import sys
@@ -12,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite.binding as llvm
 import numba
 from numba import types
 from numba.core import codegen, compiler
@@ -47,11 +49,39 @@ if hasattr(os, "register_at_fork"):
 class _Unbuilt(codegen.JITCodeLibrary):
     """Code that is only ever linked into a kernel, and so is optimised and assembled only there."""
 
-    def _optimize_final_module(self) -> None:
-        pass
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                function.add_function_attribute("nounwind")
 
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
+
+
+class _Whole(_Unbuilt):
+    """A kernel and all that it calls, optimised in one go. Its loops are vectorised by hand."""
+
+    def add_linking_library(self, library: Any) -> None:
+        if library not in self._linking_libraries:
+            super().add_linking_library(library)
+            for other in library._linking_libraries if isinstance(library, _Unbuilt) else ():
+                self.add_linking_library(other)
+
+    finalize = codegen.JITCodeLibrary.finalize
+
+    def _optimize_final_module(self) -> None:
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _Pipeline(compiler.Compiler):
+    def __init__(self, typing: Any, target: Any, library: Any, *args: Any) -> None:
+        library = _Whole(target.codegen(), "kernel")
+        library.enable_object_caching()
+        super().__init__(typing, target, library, *args)
 
 
 def routine(function: F) -> F:
@@ -106,7 +136,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         # Numba watches only the file of the function itself, so the name carries all the others.
         function.__qualname__ += f"_{_source_digest()}"
-        self._dispatcher = numba.njit(**_OPTIONS)(function)
+        self._dispatcher = numba.njit(**_OPTIONS, pipeline_class=_Pipeline)(function)
         self._ready: dict[str, Callable[..., Any]] = {}
         _enable_cache(self._dispatcher)
         _load_directly(self._dispatcher._cache)
@@ -132,12 +162,18 @@ class Kernel:
 
         signature = tuple(numba.typeof(arg) for arg in args)
         with numba.core.event.install_listener("numba:compile", Notice()):
+            # The compiler makes millions of objects, and each collection would walk torch's too.
+            collects = gc.isenabled()
+            gc.disable()
             try:
                 dispatcher.compile(signature)
             except OSError:
                 # A full disk loses the cache, not the kernel.
                 if signature not in dispatcher.overloads:
                     raise
+            finally:
+                if collects:
+                    gc.enable()
         return dispatcher.overloads[signature].entry_point
 
 

@@ -22,7 +22,7 @@ from risbf_torch.models.restarts import keep_better, retry, soft_starts
 
 STARTS = ("static", "hadamard", "random", "spectral", "soft")
 # With more controls than this, a static RIS is too far behind to be worth checking.
-_SMALL_PANEL = 64
+SMALL_PANEL = 64
 
 
 def given_arguments(
@@ -74,7 +74,7 @@ class Passes(NamedTuple):
         out = self.own(batch, self.schedule, start, self.history)
         if self.schedule.rule == BACKTRACKING:
             return self._leave_saddles(batch, start, out)
-        if self.schedule.rule == NORMALISED and wiring.n_controls <= _SMALL_PANEL:
+        if self.schedule.rule == NORMALISED and wiring.n_controls <= SMALL_PANEL:
             out = keep_better(batch, out, self.descend(batch, HELD, Start(wiring.static)))
         if self.effort > 1:
             schedule = annealed(batch)._replace(n_finalists=self.effort - 1)
