@@ -53,9 +53,7 @@ def test_closed_form_gradients_agree_with_autograd(panel):
     beams = problem.link.beams(precoder.detach().mT)
     block = PrecoderBlock.at(problem.link, problem.objective, beams, phi.detach()[:, None])
     assert_allclose(2 * block.gradient[..., :4].mT, in_precoder, atol=1e-10)
-    block = SurfaceBlock.at(
-        problem.link, problem.objective, problem.hull, beams, weights.detach()
-    )
+    block = SurfaceBlock.at(problem.link, problem.objective, problem.hull, beams, weights.detach())
     # The simplex ignores a shift of all of an element's weights.
     expected = in_weights if alphabet.continuous else in_weights - in_weights.mean(1, keepdim=True)
     assert_allclose(block.gradient, expected / 3, atol=1e-10)

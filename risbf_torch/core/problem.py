@@ -118,7 +118,7 @@ def wins(challenger: Tensor, holder: Tensor, weights: Tensor, utility: Utility) 
 
 
 def better(holder: Outcome, challenger: Outcome, weights: Tensor, utility: Utility) -> Outcome:
-    """Each channel's better outcome. Without a history of its own, a winner ends the holder's."""
+    """Each channel's better outcome, at the cost of both. A winner without a history ends the holder's."""
     won = wins(challenger.user_rates, holder.user_rates, weights, utility)
     if challenger.history.shape != holder.history.shape:
         rate = (challenger.user_rates * weights).sum(-1, keepdim=True).to(holder.history.dtype)
@@ -127,7 +127,8 @@ def better(holder: Outcome, challenger: Outcome, weights: Tensor, utility: Utili
         # A fixed setting has no gradient, so it passes on that of the one that it replaces.
         challenger = challenger._replace(phi=challenger.phi + (holder.phi - holder.phi.detach()))
     pairs = zip(challenger, holder, strict=True)
-    return Outcome(*(torch.where(won.view(-1, *[1] * (new.ndim - 1)), new, old) for new, old in pairs))
+    best = Outcome(*(torch.where(won.view(-1, *[1] * (new.ndim - 1)), new, old) for new, old in pairs))
+    return best._replace(iterations=holder.iterations + challenger.iterations)
 
 
 def take(batch: T, rows: Tensor | slice) -> T:

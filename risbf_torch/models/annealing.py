@@ -30,12 +30,19 @@ def shipped_name(alphabet: Alphabet, multiuser: bool) -> str:
     return f"users-{states}" if multiuser else states
 
 
-@functools.cache
-def _annealed(kind: str) -> Schedule:
-    tuned = json.loads((bundled("checkpoints") / "annealing.json").read_text())[kind]
-    return Schedule(NORMALISED, stretch(np.array(tuned["knots"]), tuned["n_layers"]))
+def tuned_layers(alphabet: Alphabet, multiuser: bool, count: int | None = None) -> np.ndarray:
+    """`Schedule.layers` for a soft random start, as `benchmarks/annealing.py` tuned them."""
+    tuned = json.loads((bundled("checkpoints") / "annealing.json").read_text())[
+        shipped_name(alphabet, multiuser)
+    ]
+    return stretch(np.array(tuned["knots"]), count or tuned["n_layers"])
+
+
+@functools.lru_cache(maxsize=32)
+def _annealed(alphabet: Alphabet, multiuser: bool) -> Schedule:
+    return Schedule(NORMALISED, tuned_layers(alphabet, multiuser))
 
 
 def annealed(batch: Batch) -> Schedule:
-    """The schedule for soft random starts. `benchmarks/annealing.py` tunes them."""
-    return _annealed(shipped_name(batch.wiring.alphabet, batch.n_users > 1))
+    """The schedule that suits `batch`."""
+    return _annealed(batch.wiring.alphabet, batch.n_users > 1)

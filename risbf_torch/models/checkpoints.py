@@ -118,7 +118,7 @@ def load_pretrained(
     """A shipped network, in eval mode. The arguments are those of `DACBPG`.
 
     There are weights for 1, 2 and 3 bits and continuous phases: 8 layers for one user, and with
-    `multiuser`, 24 for several. Any other alphabet takes those for the nearest number of states.
+    `multiuser`, 32 for several. Any other alphabet takes those for the nearest number of states.
     """
     checks.one_of("multiuser", multiuser, (False, True))
     path = pretrained_path(Panel._of(bits, alphabet, amplitude, panel)._alphabet, multiuser)

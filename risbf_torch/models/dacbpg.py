@@ -31,11 +31,12 @@ from risbf_torch.core.settings import (
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import Utility, check_utility
 from risbf_torch.models import backends, readout, unroll
+from risbf_torch.models.annealing import tuned_layers
 from risbf_torch.models.layer import Layer
 from risbf_torch.models.passes import STARTS, Passes, given_arguments
 from risbf_torch.models.steps import Backtracking, FixedStep, NormalisedStep
 
-LEARNED_LAYERS = 8
+LEARNED_LAYERS, USERS_LAYERS = 8, 32
 FIRST_STEP = 2.0
 MAX_LAYERS, MAX_EFFORT = 100_000, 10_000
 KINDS = ("step", "extrapolation", "annealing")
@@ -60,6 +61,8 @@ class DACBPG(nn.Module):
         step_size: A fixed step in place of backtracking. If learnable, the first normalised step (2).
         learnable: True; or the kinds of parameter to learn, one or a list of "step", "extrapolation"
             and "annealing" (each layer's pull and SNR).
+        multiuser: With `learnable=True`, begin as suits several users: 32 layers that anneal from a soft
+            start, in place of 8 from the spectral one. Either network runs on any channels.
         extrapolation: False sets the extrapolation weights to 0 (learnable ones start there).
         start: "static", "hadamard", "random", "spectral" or "soft". By default static, or spectral
             if learnable.
@@ -83,6 +86,7 @@ class DACBPG(nn.Module):
         n_layers: int | None = None,
         step_size: float | None = None,
         learnable: bool | str | Sequence[str] = False,
+        multiuser: bool = False,
         extrapolation: bool = True,
         start: str | None = None,
         effort: int = 1,
@@ -95,13 +99,19 @@ class DACBPG(nn.Module):
         checks.one_of("extrapolation", extrapolation, (False, True))
         checks.one_of("start", start, (*STARTS, None))
         checks.one_of("backend", backend, backends.BACKENDS)
+        checks.one_of("multiuser", multiuser, (False, True))
+        if multiuser and (kinds != list(KINDS) or step_size is not None or not extrapolation):
+            raise ValueError(
+                "multiuser=True sets a network's first weights, so it needs learnable=True, without "
+                "step_size or extrapolation=False; exact mode serves several users without it"
+            )
         if n_layers is None:
-            n_layers = LEARNED_LAYERS if kinds else EXACT_LAYERS
+            n_layers = USERS_LAYERS if multiuser else LEARNED_LAYERS if kinds else EXACT_LAYERS
         self.n_streams = checks.whole("n_streams", n_streams)
         self.backend, self.utility = backend, check_utility(utility)
         self._panel = Panel._of(bits, alphabet, amplitude, panel)
         self._alphabet = self._panel._alphabet
-        self._start = start or ("spectral" if kinds else "static")
+        self._start = start or ("soft" if multiuser else "spectral" if kinds else "static")
         self._seed, self._effort = (
             checks.whole("seed", seed, 0),
             checks.whole("effort", effort, 1, MAX_EFFORT),
@@ -123,6 +133,8 @@ class DACBPG(nn.Module):
         )
         rows[:, PRECODER_WEIGHT:PULL] *= extrapolation
         self.layers = nn.ModuleList(Layer(step(), row, kinds) for row in rows.tolist())
+        if multiuser:
+            readout.assign(self.layers, tuned_layers(self._alphabet, True, n_layers))
         # What a checkpoint needs to build this model again, in plain types.
         self._arguments: dict[str, Any] = {
             "n_streams": self.n_streams,
@@ -134,6 +146,7 @@ class DACBPG(nn.Module):
             "n_layers": len(self.layers),
             "step_size": None if step_size is None else size,
             "learnable": learnable if isinstance(learnable, int | str) else kinds,
+            "multiuser": multiuser,
             "extrapolation": extrapolation,
             "start": start,
             "effort": self._effort,

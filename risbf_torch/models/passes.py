@@ -79,7 +79,7 @@ class Passes(NamedTuple):
         if self.effort > 1:
             schedule = annealed(batch)._replace(n_finalists=self.effort - 1)
             more = self.descend(batch, schedule, soft_starts(batch, self.seed, 1, self.effort - 1))
-            out = keep_better(batch, out, more)._replace(iterations=out.iterations + more.iterations)
+            out = keep_better(batch, out, more)
         return out
 
     def _first(self, batch: Batch) -> Start:

@@ -1,10 +1,12 @@
-"""A model's layers as plain numbers for the kernel, if they are still the ones that it knows."""
+"""A model's layers as plain numbers, which the kernel can run if they are still the layers that it knows."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 from torch.nn.modules import module
 
@@ -42,3 +44,18 @@ def numbers(layers: Any) -> np.ndarray:
             + (layer.numbers() if isinstance(layer, Layer) else [np.nan] * 5)
         )
     return np.array(rows).reshape(-1, 7)
+
+
+@torch.no_grad()
+def assign(layers: Any, rows: np.ndarray) -> None:
+    """Set every parameter of fully learnable layers to `Schedule.layers`."""
+    for layer, (*steps, precoder, surface, pull, boost, _) in zip(layers, rows.tolist(), strict=True):
+        values = [
+            [math.log(step) for step in steps],
+            [precoder, surface],
+            [pull, math.log(boost / layer.boost)],
+        ]
+        for weight, value in zip(
+            (layer.step.log_size, layer.extrapolation, layer.annealing), values, strict=True
+        ):
+            weight.copy_(weight.new_tensor(value))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from risbf_torch.batch import Batch
 from risbf_torch.core.problem import Outcome, Problem, better, take
 from risbf_torch.core.settings import BACKTRACKING, CALM_ITERATIONS, FAINT, FIXED, Schedule, Start
+from risbf_torch.models import readout
 from risbf_torch.models.closing import downlink_precoder, settle
 from risbf_torch.models.layer import Iterate, Layer
 from risbf_torch.models.polish import polish
@@ -53,16 +53,16 @@ def descend(
     return batch.map(solve, extra_bytes=extra + 64 * batch.n_subcarriers * batch.n_users**2, loops=True)
 
 
-def _layers_of(schedule: Schedule) -> Iterator[Layer]:
-    for row in schedule.layers.tolist():
-        with torch.device("cpu"):
-            if schedule.rule == BACKTRACKING:
-                layer = Layer(Backtracking(), row)
-            else:
-                step = NormalisedStep(1.0, learnable=False)
-                step.log_size = nn.Parameter(torch.tensor([math.log(size) for size in row[:2]]))
-                layer = Layer(step, row, ("extrapolation", "annealing"))
-        yield layer.requires_grad_(False)
+def _layers_of(schedule: Schedule) -> nn.ModuleList:
+    rows = schedule.layers.tolist()
+    if schedule.rule == BACKTRACKING:
+        return nn.ModuleList(Layer(Backtracking(), row) for row in rows)
+    with torch.device("cpu"):
+        layers = nn.ModuleList(
+            Layer(NormalisedStep(1, True), row, ("extrapolation", "annealing")) for row in rows
+        )
+    readout.assign(layers.double(), schedule.layers)
+    return layers.requires_grad_(False)
 
 
 def _on(device: torch.device, layer: nn.Module) -> Any:
@@ -105,8 +105,7 @@ class _Descent:
             best = better(
                 best, other, self.problem.weights, getattr(self.problem.objective, "utility", "sum")
             )
-        if len(ends) > 1:
-            best = best._replace(iterations=sum(end.iterations for end in ends))
+        best = best._replace(iterations=best.iterations + sum(end.iterations for end in ends))
         if history:
             rates += rates[-1:] * (len(self.layers) + 1 - len(rates))
             best = best._replace(history=torch.stack(rates, -1).to(best.user_rates.dtype))
@@ -172,7 +171,7 @@ class _Descent:
         return [_Reached(*(field[pick, rows] for field in fields)) for pick in picks]
 
     def _close(self, end: _Reached) -> Outcome:
-        climbed, hull, iterations = self.climbed, self.climbed.hull, end.iterations
+        climbed, hull, sweeps = self.climbed, self.climbed.hull, None
         relaxed = hull.phi(end.weights)
         setting = hull.nearest(relaxed)
         phi = hull.phi(hull.vertex(setting))
@@ -184,9 +183,7 @@ class _Descent:
         precoder = settle(climbed, self.schedule, held, end.precoder)
         if self.schedule.polish:
             setting, precoder, sweeps = polish(climbed, self.schedule, setting, precoder)
-            phi, iterations = hull.phi(hull.vertex(setting)), iterations + sweeps
+            phi = hull.phi(hull.vertex(setting))
             held = climbed.link.held(phi)
         precoder = downlink_precoder(climbed, held, precoder)
-        return self.problem.outcome(
-            setting, precoder, phi=phi, relaxed=relaxed, iterations=iterations, held=held
-        )
+        return self.problem.outcome(setting, precoder, phi=phi, relaxed=relaxed, iterations=sweeps, held=held)

@@ -11,7 +11,16 @@ from torch import Tensor
 
 from risbf_torch.batch import Batch
 from risbf_torch.core.problem import Outcome
-from risbf_torch.core.settings import EXACT, HELD, NORMALISED, SURFACE_STEP, SURFACE_WEIGHT, Schedule, Start, paper_layers
+from risbf_torch.core.settings import (
+    EXACT,
+    HELD,
+    NORMALISED,
+    SURFACE_STEP,
+    SURFACE_WEIGHT,
+    Schedule,
+    Start,
+    paper_layers,
+)
 from risbf_torch.models import backends
 from risbf_torch.models.annealing import annealed
 from risbf_torch.models.passes import SMALL_PANEL, Passes
@@ -19,80 +28,88 @@ from risbf_torch.models.restarts import keep_better, random_phases, retry, soft_
 from risbf_torch.solvers.options import Options
 
 DEFAULT_EFFORT = 2
-P=dict(a=2,t=10,tf=1,tl=(2,2),more=12,agree=2e-3,d=8,df=2,gate=.5,surv=3,mu=20,small=32)
 # Turning by the golden angle never repeats a rotation, whatever the alphabet's symmetry.
 _TURN = math.pi * (3 - math.sqrt(5))
-_STARTS_PER_ROUND = 1000  # rows of the table of random phases
+_N_TURNS, _N_SURVIVORS = 8, 3
+# Two results within this share of the best have found the same summit.
+_LEVEL = 2e-3
+# With so few controls the relaxation misleads, and polishing is cheap.
+_TINY_PANEL = 24
+# Where each kind of start finds its random phases, among a round's rows of the table.
+_PROBES, _ANNEALED, _DISTURBED, _ROWS = 0, 10, 50, 100
+_CONVERGED = EXACT._replace(layers=paper_layers(300), tolerance=1e-6, water_fill=True)
 
 
 def _quick(short: int, long: int, precoder_step: float) -> Schedule:
     """Short steps while the direction is chosen, then long ones that drive the elements to their states."""
     layers = np.concatenate([paper_layers(short, precoder_step), paper_layers(long, precoder_step)])
-    layers[:short, SURFACE_STEP], layers[short:, SURFACE_STEP], layers[short + 1 :, SURFACE_WEIGHT] = 0.5, 5, 0.9
+    layers[:short, SURFACE_STEP], layers[short:, SURFACE_STEP] = 0.5, 5
+    layers[short + 1 :, SURFACE_WEIGHT] = 0.9
     return Schedule(NORMALISED, layers)
-
-
-_CONVERGED = EXACT._replace(layers=paper_layers(300), tolerance=1e-6, water_fill=True)
 
 
 @dataclass(frozen=True)
 class _Round:
-    """The kinds of start that one unit of effort tries. Each gives its best, polished."""
+    """One unit of effort. Each kind of start gives its best, polished."""
 
     descend: backends.Descend
     seed: int
     number: int
 
-    def _run(self, batch: Batch, schedule: Schedule, start: Start, n_finalists: int) -> Outcome:
-        if not batch.wiring.continuous:
-            return self.descend(batch, schedule._replace(n_finalists=n_finalists, polish=True), start)
-        found = self.descend(batch, schedule._replace(n_finalists=n_finalists), start)
-        return keep_better(batch, found, self.descend(batch, _CONVERGED, Start(found.setting)))
-
-    def annealed(self, batch: Batch, first: int, count: int) -> Outcome:
-        """Soft random starts, of which the worst are dropped half-way."""
-        schedule = annealed(batch)
-        schedule = schedule._replace(gate=int(P['gate']*len(schedule.layers)), n_survivors=P['surv'])
-        start = soft_starts(batch, self.seed, self.number * _STARTS_PER_ROUND + first, count)
-        return self._run(batch, schedule, start, 1 + count // 6)
-
-    def turned(self, batch: Batch, precoder: Tensor) -> Outcome:
-        """The spectral phases, turned as a whole: each turn rounds to other states."""
-        count = P['t']
-        turns = np.exp(1j * _TURN * (self.number * count + np.arange(count)))
-        start = Start(turns=turns, noise=np.zeros((count, 0), complex), precoder=precoder[:, :, 0].mT)
-        return self._run(batch, _quick(*P['tl'], 3.0), start, P['tf'])
-
-    def disturbed(self, batch: Batch, setting: Tensor, count: int, n_finalists: int, schedule: Schedule) -> Outcome:
-        """Copies of the best setting, with more and more of it random."""
-        first, shares = self.number * _STARTS_PER_ROUND + 500, np.linspace(0.45, 0.7, count)
-        noise = shares[:, None] * random_phases(self.seed, first, count, batch.wiring.n_controls)
-        start = Start(phases=batch.wiring.phases(setting), turns=1 - shares + 0j, noise=noise)
-        return self._run(batch, schedule, start, n_finalists)
-
     def __call__(self, batch: Batch, best: Outcome) -> Outcome:
-        small, several = batch.wiring.n_controls <= SMALL_PANEL, batch.n_users > 1
+        wiring, several = batch.wiring, batch.n_users > 1
         rugged = torch.ones_like(best.saddle)
         if not several:
-            first, turned = self.annealed(batch, 0, P['a']), self.turned(batch, best.precoder)
-            best = keep_better(batch, keep_better(batch, best, first), turned)
-            # Where such different starts end level, there is one summit, and more would find it again.
-            rugged = small | (torch.minimum(first.user_rates, turned.user_rates) < (1 - P['agree']) * best.user_rates)[:, 0]
-            P['rug']=float(rugged.float().mean())
-        best = retry(batch, best, rugged, lambda part, _: self.annealed(part, 100, P['mu'] if several else P['more']))
+            probed, turned = self._annealed(batch, _PROBES, 2), self._turned(batch, best.precoder)
+            best = keep_better(batch, keep_better(batch, best, probed), turned)
+            if wiring.n_controls > SMALL_PANEL:
+                # Where such different starts end level, more would only find that summit again.
+                rugged = (probed.user_rates.minimum(turned.user_rates) < (1 - _LEVEL) * best.user_rates)[:, 0]
+        count = 20 if several else 12
+        best = retry(batch, best, rugged, lambda part, _: self._annealed(part, _ANNEALED, count))
         quick, setting = _quick(3, 4, 0.1 if several else 3.0), best.setting
-        best = retry(batch, best, rugged, lambda part, rows: self.disturbed(part, setting[rows], P['d'], P['df'], quick))
-        if batch.wiring.n_controls <= 24 and not batch.wiring.continuous:
-            # With few controls the relaxation misleads, and polishing is cheap.
-            best = keep_better(batch, best, self.disturbed(batch, best.setting, P['small'], P['small'], HELD))
+        best = retry(
+            batch, best, rugged, lambda part, rows: self._disturbed(part, setting[rows], quick, 8, 2)
+        )
+        if wiring.n_controls <= _TINY_PANEL and not wiring.continuous:
+            best = keep_better(batch, best, self._disturbed(batch, best.setting, HELD, 32, 32))
         return best
+
+    def _annealed(self, batch: Batch, first: int, count: int) -> Outcome:
+        """Soft random starts, of which the worst are dropped half-way."""
+        schedule = annealed(batch)
+        schedule = schedule._replace(gate=len(schedule.layers) // 2, n_survivors=_N_SURVIVORS)
+        start = soft_starts(batch, self.seed, self.number * _ROWS + first, count)
+        return self._best_of(batch, schedule, start, 1 + count // 6)
+
+    def _turned(self, batch: Batch, precoder: Tensor) -> Outcome:
+        """The spectral phases, turned as a whole: each turn rounds to other states."""
+        turns = np.exp(1j * _TURN * (self.number * _N_TURNS + np.arange(_N_TURNS)))
+        start = Start(turns=turns, noise=np.zeros((_N_TURNS, 0), complex), precoder=precoder[:, :, 0].mT)
+        return self._best_of(batch, _quick(2, 3, 3.0), start, 2)
+
+    def _disturbed(self, batch: Batch, setting: Tensor, schedule: Schedule, count: int, kept: int) -> Outcome:
+        """Copies of `setting`, with more and more of it random."""
+        shares = np.linspace(0.45, 0.7, count)
+        noise = random_phases(self.seed, self.number * _ROWS + _DISTURBED, count, batch.wiring.n_controls)
+        start = Start(
+            phases=batch.wiring.phases(setting), turns=1 - shares + 0j, noise=shares[:, None] * noise
+        )
+        return self._best_of(batch, schedule, start, kept)
+
+    def _best_of(self, batch: Batch, schedule: Schedule, start: Start, n_finalists: int) -> Outcome:
+        discrete = not batch.wiring.continuous
+        found = self.descend(batch, schedule._replace(n_finalists=n_finalists, polish=discrete), start)
+        if discrete:
+            return found
+        return keep_better(batch, found, self.descend(batch, _CONVERGED, Start(found.setting)))
 
 
 @torch.no_grad()
 def search(batch: Batch, options: Options) -> Outcome:
-    """The better of exact mode and a static RIS, and then a round of further starts for each unit of effort."""
+    """The better of exact mode and a static RIS, and then a round of starts for each unit of effort."""
     descend = backends.choose(options.backend, batch)
-    best = Passes(descend, descend, EXACT)(batch)
+    best = Passes(descend, descend, EXACT, seed=options.seed)(batch)
     best = keep_better(batch, best, descend(batch, HELD, Start(batch.wiring.static)))
     for number in range(options.effort or DEFAULT_EFFORT):
         best = _Round(descend, options.seed, number)(batch, best)

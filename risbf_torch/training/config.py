@@ -156,6 +156,7 @@ class ModelConfig:
     tolerance: float
     backend: str
     utility: str = "sum"
+    multiuser: bool = False
     effort: int = 1
     panel: PanelConfig = field(default_factory=PanelConfig)
 

@@ -1,0 +1,7 @@
+# @package _global_
+# Trains checkpoints/users-2bit.ckpt.
+defaults:
+  - users-shipped
+
+model:
+  bits: 2

@@ -1,0 +1,7 @@
+# @package _global_
+# Trains checkpoints/users-continuous.ckpt.
+defaults:
+  - users-shipped
+
+model:
+  bits: null
