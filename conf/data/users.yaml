@@ -8,5 +8,5 @@ data:
   n_rx: [1]
 model:
   n_streams: 1
-  multiuser: true
+  init: multiuser
   n_layers: 32

@@ -1,10 +1,13 @@
 # @package _global_
 # What the four shipped networks for one user have in common.
 search_batches: 0
+model:
+  init: annealed
 data:
   n_streams: [1, 2, 2, 2, 4]
   n_subcarriers: [null, null, null, null, null, null, null, 4]
   estimation_error: [0, 0, 0, 0.05, 0.25]
+  batch_size: 24
   val_batches: 20
   test_batches: 20
   groups:
@@ -16,9 +19,10 @@ data:
     - {scenarios: [fig3, fig4], n_ris: [16, 64, 256], n_streams: 2, n_subcarriers: null, estimation_error: 0,
        snr_offset_db: [-5, 5]}
 trainer:
-  max_steps: 4000
-  val_check_interval: 1000
+  max_steps: 2500
+  val_check_interval: 2500
 optimizer:
   gradient: smoothed
-  lr: 0.04
-  half_life: 900
+  lr: 0.03
+  half_life: 600
+  spread: 0.12

@@ -4,7 +4,7 @@ search_batches: 0
 model:
   n_streams: 1
   n_layers: 32
-  multiuser: true
+  init: multiuser
 data:
   scenarios: [rayleigh, rayleigh, rician]
   n_tx: [4, 8]

@@ -4,7 +4,7 @@ bits: 1              # null for continuous phases
 alphabet: null       # a CSV file, or a list of [real, imaginary]
 amplitude: 1.0
 n_layers: 8
-multiuser: false     # begin as suits several users; best with n_layers: 32
+init: null           # the first weights: annealed, or multiuser (best with n_layers: 32)
 step_size: null
 learnable: true      # or step, extrapolation, annealing, or a list of them
 extrapolation: true

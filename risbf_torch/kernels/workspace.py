@@ -254,8 +254,8 @@ def allocate(sizes: Sizes, real: Any) -> Workspace:
     weights, last, point, gradient = _aligned((4, n_basis, controls), real)
     surface = Surface(
         weights, last, point, gradient, _aligned((n_basis, _padded(n_paths, real)), real),
-        np.zeros(n_controls, np.int64), rows(n_phi, n_paths), rows(2, n_controls + 1), rows(k, n_controls + 1),
-        np.zeros(n_basis),
+        np.zeros(n_controls, np.int64), rows(n_phi, n_paths), rows(2, n_controls + 1),
+        rows(k, n_controls + 1), np.zeros(n_basis),
     )  # fmt: skip
     chirp = probe(max(other, k, n_controls, 2), torch.from_numpy(np.zeros(0, complex))).numpy()
     modes = Modes(

@@ -61,8 +61,8 @@ class DACBPG(nn.Module):
         step_size: A fixed step in place of backtracking. If learnable, the first normalised step (2).
         learnable: True; or the kinds of parameter to learn, one or a list of "step", "extrapolation"
             and "annealing" (each layer's pull and SNR).
-        multiuser: With `learnable=True`, begin as suits several users: 32 layers that anneal from a soft
-            start, in place of 8 from the spectral one. Either network runs on any channels.
+        init: With `learnable=True`, the first weights: "annealed" for a tuned schedule that suits one
+            user, or "multiuser" for one that suits several, with 32 layers and the soft start.
         extrapolation: False sets the extrapolation weights to 0 (learnable ones start there).
         start: "static", "hadamard", "random", "spectral" or "soft". By default static, or spectral
             if learnable.
@@ -86,7 +86,7 @@ class DACBPG(nn.Module):
         n_layers: int | None = None,
         step_size: float | None = None,
         learnable: bool | str | Sequence[str] = False,
-        multiuser: bool = False,
+        init: str | None = None,
         extrapolation: bool = True,
         start: str | None = None,
         effort: int = 1,
@@ -99,12 +99,13 @@ class DACBPG(nn.Module):
         checks.one_of("extrapolation", extrapolation, (False, True))
         checks.one_of("start", start, (*STARTS, None))
         checks.one_of("backend", backend, backends.BACKENDS)
-        checks.one_of("multiuser", multiuser, (False, True))
-        if multiuser and (kinds != list(KINDS) or step_size is not None or not extrapolation):
+        checks.one_of("init", init, ("annealed", "multiuser", None))
+        if init and (kinds != list(KINDS) or step_size is not None or not extrapolation):
             raise ValueError(
-                "multiuser=True sets a network's first weights, so it needs learnable=True, without "
-                "step_size or extrapolation=False; exact mode serves several users without it"
+                f"init={init!r} sets every weight, so it needs learnable=True, without step_size or "
+                "extrapolation=False"
             )
+        multiuser = init == "multiuser"
         if n_layers is None:
             n_layers = USERS_LAYERS if multiuser else LEARNED_LAYERS if kinds else EXACT_LAYERS
         self.n_streams = checks.whole("n_streams", n_streams)
@@ -133,8 +134,8 @@ class DACBPG(nn.Module):
         )
         rows[:, PRECODER_WEIGHT:PULL] *= extrapolation
         self.layers = nn.ModuleList(Layer(step(), row, kinds) for row in rows.tolist())
-        if multiuser:
-            readout.assign(self.layers, tuned_layers(self._alphabet, True, n_layers))
+        if init:
+            readout.assign(self.layers, tuned_layers(self._alphabet, multiuser, n_layers))
         # What a checkpoint needs to build this model again, in plain types.
         self._arguments: dict[str, Any] = {
             "n_streams": self.n_streams,
@@ -146,7 +147,7 @@ class DACBPG(nn.Module):
             "n_layers": len(self.layers),
             "step_size": None if step_size is None else size,
             "learnable": learnable if isinstance(learnable, int | str) else kinds,
-            "multiuser": multiuser,
+            "init": init,
             "extrapolation": extrapolation,
             "start": start,
             "effort": self._effort,

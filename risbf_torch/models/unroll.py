@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ from risbf_torch.models.steps import Backtracking, NormalisedStep
 
 # Dropping converged channels copies the others, so wait until this share has converged.
 _DROP_SHARE = 0.25
+# Several starts of a small batch run as one, since operations on it cost more to issue than to do.
+_TOGETHER_BYTES = 2**25
 
 
 def descend(
@@ -32,6 +35,8 @@ def descend(
 ) -> Outcome:
     """Run `schedule` from each start, and keep the best. A model brings its own `layers`."""
     ready = [_on(batch.device, layer) for layer in (_layers_of(schedule) if layers is None else layers)]
+    extra = 32 * len(batch.wiring.alphabet.basis) * batch.wiring.n_controls
+    extra += 64 * batch.n_subcarriers * (batch.n_users * batch.n_streams) ** 2
 
     def solve(problem: Problem, chunk: slice) -> Outcome:
         def rows(value: Tensor | None) -> Tensor | None:
@@ -47,10 +52,10 @@ def descend(
         climbed = (
             problem if schedule.rule == FIXED else replace(problem, objective=problem.objective.boosted(lift))
         )
-        return _Descent(problem, climbed, schedule, ready).best(own, history)
+        width = max(1, _TOGETHER_BYTES // ((batch.channel_bytes + extra) * len(lift)))
+        return _Descent(problem, climbed, schedule, ready).best(own, history, width)
 
-    extra = 40 * len(batch.wiring.alphabet.basis) * batch.wiring.n_controls * schedule.n_finalists
-    return batch.map(solve, extra_bytes=extra + 64 * batch.n_subcarriers * batch.n_users**2, loops=True)
+    return batch.map(solve, extra_bytes=extra * len(start.turns), loops=True)
 
 
 def _layers_of(schedule: Schedule) -> nn.ModuleList:
@@ -90,26 +95,44 @@ class _Descent:
     schedule: Schedule
     layers: list[Any]
 
-    def best(self, start: Start, history: bool) -> Outcome:
+    def best(self, start: Start, history: bool, width: int) -> Outcome:
+        """The best outcome of all starts, of which `width` run side by side."""
+        firsts, size = list(self._first_weights(start)), len(self.problem.loudness)
         ends, rates = [], []
-        for weights in self._first_weights(start):
+        for first in range(0, len(firsts), width):
+            some = firsts[first : first + width]
+            together = self._repeated(len(some))
+            precoder = None if start.precoder is None else torch.cat([start.precoder] * len(some))
             at, saddle = first_iterate(
-                self.climbed, weights, start.precoder, self.schedule.rule == BACKTRACKING
+                together.climbed, torch.cat(some), precoder, self.schedule.rule == BACKTRACKING
             )
-            for reached in self._run(at):
+            for reached in together._run(at):
                 if history:
                     rates.append((self._close(reached).user_rates * self.problem.weights).sum(-1))
-            ends.append(reached)
-        best, *others = map(self._close, self._finalists(ends))
-        for other in others:
-            best = better(
-                best, other, self.problem.weights, getattr(self.problem.objective, "utility", "sum")
-            )
-        best = best._replace(iterations=best.iterations + sum(end.iterations for end in ends))
+            ends += map(_Reached._make, zip(*(field.split(size) for field in reached), strict=True))
+
+        finalists, outcomes = self._finalists(ends), []
+        for first in range(0, len(finalists), width):
+            chosen = finalists[first : first + width]
+            closed = self._repeated(len(chosen))._close(_Reached(*map(torch.cat, zip(*chosen, strict=True))))
+            outcomes += map(Outcome._make, zip(*(field.split(size) for field in closed), strict=True))
+        utility = getattr(self.problem.objective, "utility", "sum")
+        best = functools.reduce(lambda a, b: better(a, b, self.problem.weights, utility), outcomes)
         if history:
             rates += rates[-1:] * (len(self.layers) + 1 - len(rates))
             best = best._replace(history=torch.stack(rates, -1).to(best.user_rates.dtype))
-        return best._replace(saddle=saddle)
+        return best._replace(
+            saddle=saddle[:size], iterations=best.iterations + sum(end.iterations for end in ends)
+        )
+
+    def _repeated(self, count: int) -> _Descent:
+        if count == 1:
+            return self
+        rows = torch.arange(len(self.problem.loudness), device=self.problem.loudness.device).repeat(count)
+        problem = take(self.problem, rows)
+        return replace(
+            self, problem=problem, climbed=replace(problem, objective=take(self.climbed.objective, rows))
+        )
 
     def _first_weights(self, start: Start) -> Iterator[Tensor]:
         hull, like = self.problem.hull, self.problem.link.receive

@@ -156,7 +156,7 @@ class ModelConfig:
     tolerance: float
     backend: str
     utility: str = "sum"
-    multiuser: bool = False
+    init: str | None = None
     effort: int = 1
     panel: PanelConfig = field(default_factory=PanelConfig)
 
