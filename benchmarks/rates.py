@@ -1,47 +1,52 @@
-"""The mean rate of each method on the reference's own channels.
+"""The mean rate of each method on the references' own channels.
 
-python -m benchmarks.rates [--seed 1] [--count 100]
+python -m benchmarks.rates [--seed 1] [--out results/rates]
 """
 
 import argparse
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
-import risbf_torch as rb
+from benchmarks.cases import ROWS, has_users, reference_rate, solver, stack
 from benchmarks.harness import print_table
-from benchmarks.speed import stack
-from tests import reference
+from risbf_torch.experiments import plots
 
-COLUMNS = {
-    "exact": {"method": "exact"},
-    "PGM": {"method": "pgm"},
-    "refinement": {"method": "refinement"},
-    "unfolded": {"method": "unfolded"},
-    "search": {"method": "search"},
-    "search, effort 20": {"method": "search", "effort": 20},
-}
-ROWS = reference.ROWS | {
-    name.replace("2bit", label): replace(reference.ROWS[name], bits=bits)
-    for name in ("fig4-256-2bit-40dBm", "rayleigh-100-2bit")
-    for label, bits in (("3bit", 3), ("continuous", None))
-}
+OURS = ("exact", "unfolded", "search")
+ONE_USER, SEVERAL = ("pgm", "refinement"), ("alternating", "zero_forcing", "refinement")
 
 
-def rates(row: reference.Row, count: int, seed: int) -> list[str]:
-    links, problem = row.links(count, seed), (row.snr_db, row.n_streams, row.bits)
-    channels = stack(links)
-    cells = [f"{np.mean([reference.dacbpg(link, *problem).rate for link in links]):.3f}" if row.bits else ""]
-    for name, options in COLUMNS.items():
-        possible = row.bits or name != "refinement"
-        cells.append(f"{rb.solve(channels, *problem, **options).rate.mean():.3f}" if possible else "")
-    return cells
+def table(rows: dict[str, Any], baselines: tuple[str, ...], count: int, seed: int) -> None:
+    lines = []
+    for name, row in rows.items():
+        links = row.links(count, seed)
+        rates = [np.mean([reference_rate(row, link) for link in links])]
+        rates += [solver(row, method)(stack(row, links)).rate.mean() for method in (*baselines, *OURS)]
+        lines.append([f"`{name}`", *(f"{rate:.3f}" for rate in rates)])
+    print_table("bit/s/Hz", ["Case", "reference", *baselines, *OURS], lines)
+
+
+def against_snr(path: Path, seed: int) -> None:
+    row, powers = replace(ROWS["crowded-1bit"], n_users=6, uneven=False), range(-10, 25, 5)
+    channels, figure = stack(row, row.links(50, seed)), Figure(figsize=(7.5, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for index, method in enumerate((*OURS[::-1], *SEVERAL, "hadamard", "random", "static", "no_ris")):
+        rates = [solver(replace(row, snr_db=float(power)), method)(channels).rate.mean() for power in powers]
+        axes.plot(powers, rates, label=method, **plots.style(index))
+    axes.set(xlabel="snr_db", ylabel="sum rate (bit/s/Hz)", title="6 users, 4 antennas, 64 elements, 1 bit")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center")
+    plots.save(figure, path)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--out", type=Path, default=Path("results/rates"))
     args = parser.parse_args()
-    table = [[f"`{name}`", *rates(row, args.count, args.seed)] for name, row in ROWS.items()]
-    print_table("bit/s/Hz", ["Case", "reference", *COLUMNS], table)
+    table({name: row for name, row in ROWS.items() if not has_users(row)}, ONE_USER, 100, args.seed)
+    table({name: row for name, row in ROWS.items() if has_users(row)}, SEVERAL, 50, args.seed)
+    against_snr(args.out / "users.png", args.seed)

@@ -5,31 +5,29 @@ python -m benchmarks.scaling [SECTION ...]
 
 import argparse
 import itertools
-import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 
 import risbf_torch as rb
+from benchmarks.cases import ROWS, stack
 from benchmarks.harness import in_new_process, median_seconds, peak_megabytes, print_table
-from benchmarks.speed import ROW, stack
 from risbf_torch.scenarios import preset
 from tests import reference
 
+ROW = ROWS["fig3-256-2bit"]
 SNR_DB = ROW.snr_db
 BACKENDS = ("numba", "torch")
 
 
 def alphabets() -> None:
     links = ROW.links(256)
-    channels, rows = stack(links), []
+    channels, rows = stack(ROW, links), []
     for n_streams, bits in itertools.product((1, 2, 4), (1, 2, 3, 4)):
         case = replace(ROW, n_streams=n_streams, bits=bits)
 
@@ -100,70 +98,37 @@ def startup() -> None:
     print_table("A new process, with the kernel cached", ["Program", "s"], rows)
 
 
-def arithmetic() -> None:
-    channels, side = stack(ROW.links(512)), 1536
-    exact, square = partial(rb.solve, channels, SNR_DB, 2, 2), torch.ones(side, side, dtype=torch.complex64)
-    real = square.real.contiguous()
-    seconds = median_seconds(
-        {"kernel": exact, "complex": lambda: square @ square, "real": lambda: real @ real}, 9
-    )
-    # Only the products: H at the start, then two with the first hop and at least six with the second.
-    n_tx, n_rx, n_paths = channels.n_tx, channels.n_rx, channels.n_ris + channels.n_rx
-    products = 512 * n_rx * n_tx + int(exact().iterations.sum()) * 2 * (2 * n_tx + 6 * n_rx)
-    ours = 8 * n_paths * products / seconds["kernel"] / 1e9
-    best = max(8 * side**3 / seconds["complex"], 2 * side**3 / seconds["real"]) / 1e9
-    header = ["Exact mode's products", f"torch.matmul, {side} x {side}", "Share"]
-    print_table("GFLOP/s", header, [[f"{ours:.0f}", f"{best:.0f}", f"{ours / best:.0%}"]])
-
-
-def _compile() -> tuple[float, Counter[str]]:
+def _compile(n_users: int | None) -> float:
+    channels = preset("fig3", n_users=n_users).draw(1)
     start = time.perf_counter()
-    rb.solve(preset("fig3").draw(1), SNR_DB, 2, 2)
-    seconds = time.perf_counter() - start
-    from risbf_torch.kernels.loop import dacbpg
-
-    (assembly,) = dacbpg._dispatcher.inspect_asm().values()
-    found = re.findall(r"vfn?m\w+?([sp])[sd]\s.*%(.mm)", assembly)
-    return seconds, Counter("scalar" if kind == "s" else register for kind, register in found)
+    rb.solve(channels, SNR_DB, 2, 2, "search")
+    return time.perf_counter() - start
 
 
-def machine_code() -> None:
+def compiling() -> None:
     with tempfile.TemporaryDirectory() as empty:
-        seconds, counts = in_new_process(2, _compile, NUMBA_CACHE_DIR=empty)
-    title = f"The kernel compiles in {seconds:.0f} s. Its x86 fused multiply-adds"
-    print_table(title, ["Registers", "Instructions"], counts.most_common())
+        rows = [[n or 1, f"{in_new_process(2, _compile, n, NUMBA_CACHE_DIR=empty):.1f}"] for n in (None, 4)]
+    print_table("A first call, with nothing cached", ["Users", "s"], rows)
 
 
-def drawing() -> None:
-    import yaml
-
-    from risbf_torch.training import DataConfig, losses, sources
-
-    settings = {}
-    for name in ("fig3", "mixed"):
-        with open(f"conf/data/{name}.yaml") as file:
-            settings |= yaml.safe_load(file)
-    del settings["defaults"]
-    source = sources.Drawn(DataConfig(**settings), 0)
-    model, rng = rb.DACBPG(2, 1, learnable=True), np.random.default_rng(0)
-
-    def draw() -> list[sources.Sample]:
-        return [source[sources.TRAIN, index] for index in range(40)]
-
+def panels() -> None:
+    plain = preset("rician", n_tx=1, n_rx=1, n_ris=(64, 64), n_subcarriers=100).draw(2)
+    columns, hops = rb.Panel(shape=(64, 64), groups="columns"), stack(ROW, ROW.links(64))
+    cascaded = rb.Channels.from_cascaded(hops.h_rd.mT[..., None] * hops.h_sr[..., None, :], hops.h_sd)
     jobs = {
-        "draw": draw,
-        "autograd": lambda: [losses.autograd_loss(model, each)[0].backward() for each in draw()],
-        "smoothed": lambda: [losses.smoothed_loss(model, each, rng)[0].backward() for each in draw()],
+        "search, 4,096 elements": partial(rb.solve, plain, -40.0, 1, method="search"),
+        "the same in 64 columns": partial(rb.solve, plain, -40.0, 1, method="search", panel=columns),
+        "exact, 64 channels as hops": partial(rb.solve, hops, SNR_DB, 2, 2),
+        "the same, cascaded": partial(rb.solve, cascaded, SNR_DB, 2, 2),
     }
-    seconds = median_seconds(jobs, 5)
-    drawn = seconds.pop("draw")
-    rows = [[name, f"{1e3 * t / 40:.0f}", f"{drawn / t:.0%}"] for name, t in seconds.items()]
-    print_table("A training step on the default data", ["Gradient", "ms", "Of which drawing"], rows)
+    print_table(
+        "Panels", ["Case", "ms"], [[name, f"{1e3 * t:.3g}"] for name, t in median_seconds(jobs, 3).items()]
+    )
 
 
 SECTIONS = {
     section.__name__: section
-    for section in (alphabets, elements, subcarriers, memory, startup, arithmetic, machine_code, drawing)
+    for section in (alphabets, elements, subcarriers, memory, startup, compiling, panels)
 }
 
 if __name__ == "__main__":

@@ -6,9 +6,8 @@ python -m benchmarks.soundness [--problems 200000] [--first 0]
 import argparse
 import sys
 
-from tests import oracle
-
 from risbf_torch.solvers.dispatch import METHODS
+from tests import oracle
 
 COUNT = 200  # problems of each kind
 # These are slow in torch, and so are drawn less often.

@@ -16,11 +16,14 @@ from torch import Tensor
 from torch._C._functorch import get_interpreter_stack, is_batchedtensor
 
 _HALF = (torch.float16, torch.bfloat16, torch.complex32)
+_CHOICE = str | int | None
 _exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # since torch 2.7
 
 
 def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """Return `value` as an int within [least, most]."""
+    if type(value) is int and least <= value <= most:  # abstract classes are slow to test
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         wanted = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise ValueError(f"{name} must be a whole number {wanted}, got {value!r}")
@@ -29,6 +32,8 @@ def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
     """Return `value` as a finite float within [least, most]."""
+    if type(value) is float and least < value < most:
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, got {value!r}")
     if not least <= float(value) <= most:
@@ -46,7 +51,7 @@ def positive(name: str, value: Any) -> float:
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a value that is not among `choices`."""
-    if not isinstance(value, str | int | None) or value not in choices:
+    if not isinstance(value, _CHOICE) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
 
 
@@ -89,7 +94,7 @@ def untraced() -> None:
         name = "torch.jit.trace"
     elif _exporting():
         name = "torch.export"
-    elif any(layer.key().name == "Vmap" for layer in get_interpreter_stack() or ()):
+    elif (stack := get_interpreter_stack()) and any(layer.key().name == "Vmap" for layer in stack):
         name = "torch.vmap"
     else:
         return

@@ -8,16 +8,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
+from oracle import gaussian
 
 import risbf_torch as rb
 
 ROOT = Path(__file__).resolve().parents[1]
 BACKENDS = ["torch", "numba"]
 UNEVEN = [0.9, -0.4 + 0.5j, 0.1 - 0.7j]
-
-
-def gaussian(rng, *shape):
-    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 
 
 def hops(lead=(3,), n_tx=4, n_ris=9, n_rx=3, direct=True, seed=0, dtype=np.complex128):
@@ -30,8 +27,9 @@ def channels(*args, wideband=False, **kwargs):
     return rb.Channels(*hops(*args, **kwargs), wideband=wideband)
 
 
-def stacked(links, dtype=np.complex64):
-    return rb.Channels(*(np.stack(hop).astype(dtype) for hop in zip(*links, strict=True)))
+def stacked(links, dtype=np.complex64, multiuser=False):
+    parts = (np.stack(hop).astype(dtype) for hop in zip(*links, strict=True))
+    return rb.Channels(*parts, multiuser=multiuser)
 
 
 @functools.cache

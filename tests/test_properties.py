@@ -171,3 +171,22 @@ def test_ten_thousand_elements():
     solution = rb.solve(given, 115.0, 2, 2)
     assert_allclose(solution.rate, plain_rate(given, solution.precoder, solution.phi, 115.0), rtol=1e-5)
     assert solution.rate > rb.solve(given, 115.0, 2, 2, "static").rate + 5
+
+
+@pytest.mark.parametrize("method", ["exact", "unfolded"])
+@pytest.mark.parametrize("states", [{"bits": 2}, {"bits": None}])
+@pytest.mark.parametrize("wideband", [False, True])
+def test_one_channel_at_a_time_is_solved_as_in_a_batch(method, states, wideband):
+    parts = hops((4, 2) if wideband else (4,), n_ris=70, dtype=np.complex64)
+    for part in parts:
+        part[2] = part[2].real  # a saddle point
+    given, snr_db = rb.Channels(*parts, wideband), [-10.0, 3.0, 0.0, 120.0]
+    together = rb.solve(given, snr_db, 2, method=method, **states)
+    model = (rb.DACBPG if method == "exact" else rb.load_pretrained)(n_streams=2, **states)
+    for i, power in enumerate(snr_db):
+        for index in (i, slice(i, i + 1)):
+            for alone in (
+                model(given[index], power),
+                rb.solve(given[index], power, 2, method=method, **states),
+            ):
+                torch.testing.assert_close(vars(alone), vars(together[index]), rtol=0, atol=0)

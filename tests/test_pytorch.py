@@ -15,6 +15,8 @@ from torch.utils.data import DataLoader
 
 import risbf_torch as rb
 from risbf_torch.kernels import run
+from risbf_torch.models.steps import NormalisedStep
+from risbf_torch.solvers.dispatch import METHODS
 
 
 def leaves(*args, **kwargs):
@@ -193,3 +195,97 @@ def test_the_cached_kernel_loads_without_scipys_linear_algebra():
 def test_importing_is_light():
     loaded = python("-c", "import sys, risbf_torch; print(*sys.modules)").stdout.split()
     assert not {"lightning", "hydra", "matplotlib", "numba", "sionna", "scipy", "h5py"} & set(loaded)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("n_users", [None, 2])
+def test_results_follow_the_inputs_and_not_the_default_device(method, n_users):
+    given = rb.scenarios.preset("rician", n_ris=4, n_users=None if method == "pgm" else n_users).draw(2)
+    panel = rb.Panel(2, groups=[0, 0, 1, 2], stuck={3: 1})
+    with torch.device("meta"):
+        found = [rb.solve(given, [0.0, 120.0], 2, method=method, **own) for own in ({}, {"panel": panel})]
+    assert torch.equal(found[1].rate, rb.solve(given, [0.0, 120.0], 2, method=method, panel=panel).rate)
+    assert all(value is None or value.device.type == "cpu" for value in vars(found[0]).values())
+
+
+def test_weights_move_to_the_channels_device_before_the_loop():
+    model, devices = rb.load_pretrained(), Devices()
+    for layer in model.layers:
+        layer.register_forward_pre_hook(lambda *_: devices.__enter__() and None)
+        layer.register_forward_hook(lambda *_: devices.__exit__(None, None, None))
+    assert model(channels().to("meta"), 0.0).rate.is_meta
+    assert devices.count > 100
+    assert devices.on_host == []
+    assert not any(parameter.is_meta for parameter in model.parameters())
+
+
+class Timid(NormalisedStep):
+    def forward(self, *args):
+        step = super().forward(*args)
+        return step._replace(size=step.size / 20)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: setattr(model.layers[7], "step", Timid(1.0, learnable=False)),
+        lambda model: model.layers[7].step.register_forward_hook(
+            lambda *x: x[2]._replace(size=x[2].size / 20)
+        ),
+        lambda model: model.layers[7].register_forward_hook(lambda _, inputs, output: inputs[3]),
+        lambda model: setattr(model.layers[7], "forward", lambda link, objective, hull, at: at),
+        lambda model: setattr(model, "layers", model.layers[:2]),
+    ],
+)
+def test_auto_never_takes_the_kernel_where_that_would_change_the_result(change):
+    given, (auto, torched) = channels(n_ris=70), (rb.load_pretrained(backend=b) for b in ("auto", "torch"))
+    stock = auto(given, -15.0).relaxed
+    change(auto), change(torched)
+    with torch.no_grad():
+        assert_allclose(auto(given, -15.0).relaxed, torched(given, -15.0).relaxed, atol=1e-6)
+        assert not auto(given, -15.0).relaxed.allclose(stock)
+
+
+@pytest.mark.parametrize("n_ris", [2, 8, 32])
+@pytest.mark.parametrize("bits", [1, 2])
+@pytest.mark.parametrize("shipped", [False, True])
+def test_a_loss_on_discrete_phi_reaches_the_channels_and_the_weights(n_ris, bits, shipped):
+    inputs = leaves((32,), n_ris=n_ris, dtype=np.complex64)
+    model = rb.load_pretrained(bits).train() if shipped else rb.DACBPG(2, bits)
+    solution = model(rb.Channels(*inputs), 0.0)
+    assert torch.equal(solution.phi, rb.Panel(bits).states.flatten().to(torch.complex64)[solution.states])
+    (solution.phi * torch.tensor(gaussian(np.random.default_rng(0), 32, n_ris))).real.sum().backward()
+    assert inputs[0].grad.isfinite().all()
+    assert inputs[0].grad.flatten(1).any(1).float().mean() >= 0.9
+    assert not shipped or model.layers[-1].step.log_size.grad.all()
+
+
+def test_the_history_carries_a_gradient():
+    model = rb.DACBPG(2, n_layers=3, learnable=True)
+    model(channels(), 0.0, history=True).history[:, 1].sum().backward()
+    assert model.layers[0].step.log_size.grad.all()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("name", "transform"),
+    [
+        ("trace", lambda module: torch.jit.trace(module, tuple(INPUTS))),
+        ("vmap", torch.vmap),
+        ("export", lambda module: torch.export.export(module, tuple(INPUTS))),
+    ],
+)
+def test_transforms_that_cannot_follow_branches_are_refused(name, transform):
+    with pytest.raises(ValueError, match=name):
+        transform(Pipeline().eval())(*INPUTS)
+
+
+def test_channels_and_solutions_behave_like_batches():
+    given = channels((5,))
+    solution = rb.solve(given, 0.0, 2)
+    assert len(given) == 5
+    assert torch.equal(next(iter(DataLoader([given[i] for i in range(5)], 2))).h_rd, given.h_rd[:2])
+    assert torch.equal(solution[..., 3].precoder, solution.precoder[3])
+    narrowed = solution.to(torch.complex64)
+    assert (narrowed.phi.dtype, narrowed.rate.dtype) == (torch.complex64, torch.float32)
+    assert narrowed.states.dtype == torch.int64

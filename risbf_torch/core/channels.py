@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
@@ -35,6 +35,11 @@ class Channels:
         h_sd: [..., n_rx, n_tx], the direct link, or None.
         wideband: Whether the last leading dimension counts subcarriers, which share one RIS setting.
         multiuser: Whether `h_rd` and `h_sd` are [..., n_users, n_rx, ...], after any subcarriers.
+
+    Attributes:
+        n_tx, n_rx, n_ris, n_users, n_subcarriers: The sizes; n_rx counts each user's antennas.
+        batch_shape: The leading dimensions, without the subcarriers and the users.
+        dtype, device: Those of every part.
     """
 
     h_sr: Tensor
@@ -42,6 +47,15 @@ class Channels:
     h_sd: Tensor | None
     wideband: bool
     multiuser: bool = False
+    if TYPE_CHECKING:  # attributes, but no fields
+        n_tx: ClassVar[int]
+        n_rx: ClassVar[int]
+        n_ris: ClassVar[int]
+        n_users: ClassVar[int]
+        n_subcarriers: ClassVar[int]
+        batch_shape: ClassVar[tuple[int, ...]]
+        dtype: ClassVar[torch.dtype]
+        device: ClassVar[torch.device]
 
     def __init__(
         self,
@@ -73,7 +87,7 @@ class Channels:
         own = vars(self)
         own.update(wideband=bool(wideband), multiuser=bool(multiuser), h_sd=None)
         parts = {n: checks.tensor(n, part) for n, part in given.items() if n != "h_sd" or part is not None}
-        own["_sizes"], own["_batch_shape"] = self._measure(parts)
+        own.update(self._measure(parts))
         if len({part.device for part in parts.values()}) > 1:
             found = ", ".join(f"{name} on {part.device}" for name, part in parts.items())
             raise ValueError(f"the channels must be on one device, got {found}")
@@ -81,13 +95,13 @@ class Channels:
         for name, part in parts.items():
             checks.finite(name, part)
         own["_parts"] = {name: part.to(dtype) for name, part in parts.items()}
-        own.update(own["_parts"])
+        own.update(own["_parts"], dtype=dtype, device=part.device)
 
     def _axes(self, name: str) -> tuple[str, ...]:
         users = self.multiuser and name != "h_sr"
         return ("n_subcarriers",) * self.wideband + ("n_users",) * users + _AXES[name]
 
-    def _measure(self, parts: dict[str, Tensor]) -> tuple[dict[str, int], tuple[int, ...]]:
+    def _measure(self, parts: dict[str, Tensor]) -> dict[str, Any]:
         """The size of each named axis, and the batch shape."""
         sizes: dict[str, int] = {}
         leads = {}
@@ -109,7 +123,7 @@ class Channels:
             leads[name] = part.shape[: part.ndim - len(found)]
         lead = checks.broadcast(**leads)
         sizes["n_subcarriers"] = lead[-1] if self.wideband else 1
-        return {"n_users": 1} | sizes, lead[: len(lead) - self.wideband]
+        return {"n_users": 1} | sizes | {"batch_shape": lead[: len(lead) - self.wideband]}
 
     @property
     def parts(self) -> dict[str, Tensor]:
@@ -134,40 +148,6 @@ class Channels:
     def hops(self) -> tuple[Tensor, ...]:
         """(h_sr, h_rd), and h_sd if there is one."""
         return (self.h_sr, self.h_rd) if self.h_sd is None else (self.h_sr, self.h_rd, self.h_sd)
-
-    @property
-    def n_tx(self) -> int:
-        return vars(self)["_sizes"]["n_tx"]
-
-    @property
-    def n_rx(self) -> int:
-        """The antennas of each user."""
-        return vars(self)["_sizes"]["n_rx"]
-
-    @property
-    def n_ris(self) -> int:
-        return vars(self)["_sizes"]["n_ris"]
-
-    @property
-    def n_users(self) -> int:
-        return vars(self)["_sizes"]["n_users"]
-
-    @property
-    def n_subcarriers(self) -> int:
-        return vars(self)["_sizes"]["n_subcarriers"]
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading dimensions, without the subcarriers and the users."""
-        return vars(self)["_batch_shape"]
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return next(iter(self.parts.values())).dtype
-
-    @property
-    def device(self) -> torch.device:
-        return next(iter(self.parts.values())).device
 
     def matrix(self, phi: Tensor | ArrayLike) -> Tensor:
         """The end-to-end channel, shaped like `h_sd`.
@@ -245,9 +225,9 @@ class Channels:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_parts" not in state:  # pickled before the sizes were kept
-            Channels.__init__(self, **state)
+        # Loading may have moved the tensors, and an older release kept nothing else.
+        parts = state.get("_parts") or {name: state[name] for name in ("h_sr", "h_rd", "h_sd")}
+        self._adopt(parts, state["wideband"], state.get("multiuser", False))
 
 
 class _Cascaded(Channels):

@@ -120,6 +120,9 @@ def wins(challenger: Tensor, holder: Tensor, weights: Tensor, utility: Utility) 
 def better(holder: Outcome, challenger: Outcome, weights: Tensor, utility: Utility) -> Outcome:
     """Each channel's better outcome, at the cost of both. A winner without a history ends the holder's."""
     won = wins(challenger.user_rates, holder.user_rates, weights, utility)
+    iterations = holder.iterations + challenger.iterations
+    if won.is_cpu and not won.any():
+        return holder._replace(iterations=iterations)
     if challenger.history.shape != holder.history.shape:
         rate = (challenger.user_rates * weights).sum(-1, keepdim=True).to(holder.history.dtype)
         challenger = challenger._replace(history=torch.cat([holder.history[:, :-1], rate], 1))
@@ -128,7 +131,7 @@ def better(holder: Outcome, challenger: Outcome, weights: Tensor, utility: Utili
         challenger = challenger._replace(phi=challenger.phi + (holder.phi - holder.phi.detach()))
     pairs = zip(challenger, holder, strict=True)
     best = Outcome(*(torch.where(won.view(-1, *[1] * (new.ndim - 1)), new, old) for new, old in pairs))
-    return best._replace(iterations=holder.iterations + challenger.iterations)
+    return best._replace(iterations=iterations)
 
 
 def take(batch: T, rows: Tensor | slice) -> T:

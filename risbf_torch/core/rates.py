@@ -37,8 +37,9 @@ def _real_tensor(name: str, value: Any, device: torch.device) -> Tensor:
 def snr_tensor(snr_db: Any, device: torch.device) -> Tensor:
     """Check the argument `snr_db`, and put it on `device`."""
     if isinstance(snr_db, int | float):
-        value = checks.number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB)
-        return torch.full((), value, dtype=torch.float64, device=device)
+        return torch.full(
+            (), checks.number("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB), dtype=torch.float64, device=device
+        )
     snr = _real_tensor("snr_db", snr_db, device)
     if checks.has_values(snr) and (snr.abs() > MAX_SNR_DB).any():
         raise ValueError(f"snr_db is in dB and must be within ±{MAX_SNR_DB}, got {snr.abs().max():g}")

@@ -31,10 +31,12 @@ class Wiring:
         owner: [n_paths], each path's control, in rising order.
         basis: [1 or K, n_basis, 1 or n_paths]. A path's coefficient is its control's weights times this.
         plain: Whether each control has one path, and all have the same states.
+        same_elements: Whether the controls are the elements themselves.
     """
 
     def __init__(self, panel: Panel | None, n_ris: int, rank: int, side: int) -> None:
         self.absent, panel = panel is None, panel or Panel()
+        labels = panel.labels(n_ris).numpy()  # first, since it checks the panel against the channels
         self.alphabet, self.continuous, self._rank = panel._alphabet, panel.continuous, rank
         table = np.array([[self.alphabet.basis]]) if self.continuous else panel.states.numpy()
         self._table = np.broadcast_to(table, (len(table), n_ris, table.shape[2]))
@@ -47,7 +49,7 @@ class Wiring:
 
         live = np.setdiff1d(np.arange(n_ris), self._stuck)
         self._control = np.zeros(n_ris, int)
-        self._control[live] = np.unique(panel.labels(n_ris).numpy()[live], return_inverse=True)[1]
+        self._control[live] = np.unique(labels[live], return_inverse=True)[1]
         live = live[np.argsort(self._control[live], kind="stable")]
         counts = np.bincount(self._control[live], minlength=1)
         firsts = np.cumsum(counts) - counts
@@ -75,7 +77,7 @@ class Wiring:
         self.basis = np.ascontiguousarray(table[:, elements].swapaxes(1, 2))
         self.plain = len(self.owner) == self.n_controls and self.basis.size == table.shape[2]
         self._same_paths = np.array_equal(self._kept, np.arange(n_ris * rank))
-        self._same_elements = self._same_paths and len(self.owner) == n_ris == self.n_controls
+        self.same_elements = self._same_paths and len(self.owner) == n_ris == self.n_controls
 
     def _paths(self, elements: ndarray) -> ndarray:
         """The channels' paths [..., n * rank] of `elements` [..., n]."""
@@ -196,7 +198,7 @@ class Wiring:
         return self._spread(phi, self._path, self._stuck_phi)
 
     def _spread(self, values: Tensor, sources: ndarray, stuck: ndarray) -> Tensor:
-        if self._same_elements:
+        if self.same_elements:
             return values
         values = values[..., sources]
         values[..., self._stuck] = torch.from_numpy(stuck).to(values.device, values.dtype)

@@ -69,7 +69,7 @@ def _per_state(link: Any, hull: Any, surface: Any, values: Rows, scale: float) -
     """
     count, stride, out, tables = hull.n_basis, hull.stride, surface.gradient, n_tables(link)
     shared = hull.n_controls < link.n_paths
-    sums, basis, directions = surface.by_path if shared else out, hull.basis, hull.directions
+    sums, basis, directions = surface.sums if shared else out, hull.basis, hull.directions
     for m in range(count):
         for k in range(tables):
             for n in range(0, link.n_paths, lanes(out)):

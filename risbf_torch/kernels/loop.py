@@ -20,6 +20,7 @@ from risbf_torch.core.settings import (
     PULL,
     SHARPEST,
     SHARPNESS,
+    SINGLE_LOUD,
     SURFACE_STEP,
     SURFACE_WEIGHT,
     Schedule,
@@ -28,7 +29,7 @@ from risbf_torch.kernels.closing import finish, settle
 from risbf_torch.kernels.compiler import Kernel, routine
 from risbf_torch.kernels.hull import blend, lean, n_tables, round_phi, set_phi, set_vertex
 from risbf_torch.kernels.layer import forget, precoder_step, surface_step
-from risbf_torch.kernels.link import load_channel
+from risbf_torch.kernels.link import is_single, load_channel
 from risbf_torch.kernels.matrices import scaled
 from risbf_torch.kernels.objective import admit, value, worth
 from risbf_torch.kernels.polish import sweep
@@ -298,6 +299,9 @@ def descend(
             continue
         amplitude = 10 ** (given.snr_db[_own(given.snr_db, i)] / 20) * scale
         out.loudness[i] = loudness = (amplitude * hull.reach) ** 2 * strength
+        if loudness > SINGLE_LOUD and is_single(job.link):
+            out.user_rates[i, 0] = 0  # `Batch` solves it again, in double precision
+            continue
         lift = (
             math.sqrt(min(FAINT / loudness, 1e300))
             if 0 < loudness < FAINT and schedule.rule != FIXED

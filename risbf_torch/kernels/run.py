@@ -17,13 +17,14 @@ from torch import Tensor
 
 from risbf_torch.batch import Batch
 from risbf_torch.core.problem import Outcome
-from risbf_torch.core.settings import SOFTNESS, Schedule, Start
+from risbf_torch.core.settings import SINGLE_LOUD, SOFTNESS, Schedule, Start
+from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import UTILITIES
 from risbf_torch.kernels import loop
 from risbf_torch.kernels.workspace import Sizes, Workspace, allocate, hull_of
 
 # A chunk is short, so that threads finish together, Ctrl-C is heard and copies stay small.
-_CHUNK_BYTES = 2**21
+_CHUNK_BYTES = 2**23
 _CHUNK_CHANNELS = 64
 # Less work than this, in bytes of channel, is not worth starting a thread for.
 _THREAD_BYTES = 2**19
@@ -32,66 +33,114 @@ _EACH = ("snr_db", "weights", "states", "phases", "precoder")  # the inputs that
 _kept = threading.local()
 
 
+class _Layout:
+    """What the kernel needs to know of a batch, apart from its numbers."""
+
+    def __init__(self, batch: Batch, n_pooled: int = 0) -> None:
+        channels, wiring, n_users = batch.channels, batch.wiring, batch.n_users
+        single = batch.dtype == torch.complex64
+        self.dtype, self.real = (np.complex64, np.float32) if single else (np.complex128, np.float64)
+        ends = (channels.n_tx, channels.n_rx) if n_users == 1 else (channels.n_rx, channels.n_tx)
+        (n_tables, n_basis, _), n_paths, k = wiring.basis.shape, len(wiring.owner), batch.n_subcarriers
+        self.sizes = Sizes(
+            k, n_users, batch.n_streams, *ends, n_paths, wiring.n_controls, n_basis, n_tables > 1, n_pooled
+        )
+        self.precoder, self.phi = (k, n_users, channels.n_tx, batch.n_streams), (n_tables, n_paths)
+        self.kind = f"{'one user' if n_users == 1 else 'several users'} in {self.dtype.__name__}"
+        self.hull, self.no_hop = hull_of(wiring, self.real), np.empty((1, 0, 0), self.real)
+        self.channel_bytes = k * (n_paths * (channels.n_tx + n_users * channels.n_rx)) * batch.dtype.itemsize
+
+    def outcome(self, size: int, n_history: int = 0) -> Outcome:
+        zeros, phi = np.zeros, (size, *self.phi)
+        return Outcome(
+            zeros((size, *self.precoder), self.dtype), zeros((size, self.sizes.n_controls), np.int64),
+            zeros(phi, self.dtype), zeros(phi, self.dtype), zeros((size, self.sizes.n_users), self.real),
+            zeros(size, np.int64), zeros((size, n_history), self.real), zeros(size), zeros(size, bool),
+        )  # fmt: skip
+
+    def workspace(self) -> Workspace:
+        """One of this thread's last few if it fits: allocating costs more than solving a channel."""
+        spaces, key = _kept.__dict__, (self.sizes, self.real)
+        workspace = spaces.pop(key, None) or allocate(*key)
+        if self.channel_bytes <= _KEPT_BYTES:
+            spaces[key] = workspace
+            if len(spaces) > _KEPT_SPACES:
+                del spaces[next(iter(spaces))]
+        return workspace
+
+
 def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = False) -> Outcome:
     """Run `schedule` from each start, and keep the best. Channels on another device are copied."""
-    channels, wiring, size, k = batch.channels, batch.wiring, batch.size, batch.n_subcarriers
-    n_users, n_streams, n_paths, n_controls = (
-        batch.n_users,
-        batch.n_streams,
-        len(wiring.owner),
-        wiring.n_controls,
+    wiring, size, n_starts = batch.wiring, batch.size, len(start.turns)
+    layout = _Layout(batch, schedule.n_finalists if n_starts > schedule.n_finalists else 0)
+    out, given = (
+        layout.outcome(size, len(schedule.layers) + 1 if history else 0),
+        _inputs(batch, start, layout.dtype),
     )
-    dtype, real = (
-        (np.complex64, np.float32) if batch.dtype == torch.complex64 else (np.complex128, np.float64)
-    )
-    n_in, n_out = (channels.n_tx, channels.n_rx) if n_users == 1 else (channels.n_rx, channels.n_tx)
-    n_tables, n_basis, _ = wiring.basis.shape
-    n_pooled = schedule.n_finalists if len(start.turns) > schedule.n_finalists else 0
-    sizes = Sizes(k, n_users, n_streams, n_in, n_out, n_paths, n_controls, n_basis, n_tables > 1, n_pooled)
-    out = Outcome(
-        np.empty((size, k, n_users, channels.n_tx, n_streams), dtype),
-        np.empty((size, n_controls), np.int64),
-        np.empty((size, n_tables, n_paths), dtype),
-        np.empty((size, n_tables, n_paths), dtype),
-        np.empty((size, n_users), real),
-        np.empty(size, np.int64),
-        np.empty((size, len(schedule.layers) + 1 if history else 0), real),
-        np.empty(size),
-        np.empty(size, bool),
-    )
-    hops = [_Hop(batch, hop, real) for hop in batch.hops]
-    hops[:2] = hops[:2] if n_users == 1 else hops[1::-1]
-    given, hull = _inputs(batch, start, dtype), hull_of(wiring, real)
-    kind = f"{'one user' if n_users == 1 else 'several users'} in {dtype.__name__}"
-    nothing = np.empty((1, 0, 0), real)
+    hops = [_Hop(batch, hop, layout.real) for hop in batch.hops]
+    hops[:2] = hops[:2] if batch.n_users == 1 else hops[1::-1]
 
-    channel_bytes = batch.channel_bytes
-    work = (channel_bytes + 2**14 * n_users) * len(start.turns)
+    work = (layout.channel_bytes + 2**14 * batch.n_users) * n_starts
     n_threads = 1 if size == 1 else max(1, min(torch.get_num_threads(), size, size * work // _THREAD_BYTES))
     length = max(1, min(_CHUNK_BYTES // work, _CHUNK_CHANNELS, size // n_threads))
+    varying = [name for name in _EACH if len(getattr(given, name)) == size]
 
     def solve(chunks: Any) -> None:
-        workspace = _workspace(sizes, real, channel_bytes <= _KEPT_BYTES)
+        workspace = layout.workspace()
         for first in chunks:
             chunk = slice(first, min(first + length, size))
             rows = np.zeros((3, chunk.stop - first), np.int64)
-            arrays = [hop.fetch(chunk, places) for hop, places in zip(hops, rows, strict=False)]
-            part, own = out, given._replace(rows=rows)
-            if length < size:
-                part = Outcome(*(field[chunk] for field in out))
-                own = own._replace(**{n: x[chunk] for n in _EACH if len(x := getattr(own, n)) == size})
-            loop.descend(kind, workspace, hull, schedule, own, part, *(*arrays, nothing)[:3])
+            arrays = [hop.fetch(chunk, rows[i]) for i, hop in enumerate(hops)] + [layout.no_hop]
+            own = given._replace(rows=rows, **{name: getattr(given, name)[chunk] for name in varying})
+            part = out if length == size else Outcome(*[field[chunk] for field in out])
+            loop.descend(layout.kind, workspace, layout.hull, schedule, own, part, *arrays[:3])
 
     _share(solve, range(0, size, length), n_threads)
     if not math.isfinite(out.user_rates.sum()):
-        _kept.spaces = {}
+        _kept.__dict__.clear()
         raise batch.not_finite()
     if wiring.continuous:
-        out = out._replace(
-            setting=out.phi[:, 0, wiring.first_paths] * real(1 / wiring.alphabet.basis[0].real)
-        )
+        out = out._replace(setting=out.phi[:, 0, wiring.first_paths] * (1 / wiring.alphabet.basis[0].real))
     tensors = map(torch.from_numpy, out)
     return Outcome(*(tensors if batch.device.type == "cpu" else (x.to(batch.device) for x in tensors)))
+
+
+class Repeat:
+    """One descent of one plain channel, prepared for any number of channels of the same shapes.
+
+    Checking and arranging a call takes Python longer than the kernel takes to solve it.
+    """
+
+    def __init__(self, batch: Batch, start: Start) -> None:
+        self.layout, self.continuous = _Layout(batch), batch.wiring.continuous
+        self.given = _inputs(batch, start, self.layout.dtype)[2:]
+        self.rows, band = np.zeros((3, 1), np.int64), batch.n_subcarriers
+        self.hops = [(1, band * hop.shape[-2], 2 * hop.shape[-1]) for hop in batch.hops]
+        k, _, *matrix = self.layout.precoder
+        self.shape, self.elements = batch.shape, (*batch.shape, -1)
+        self.precoder = (*batch.shape, *[k] * batch.channels.wideband, *matrix)
+
+    def __call__(self, hops: tuple[Tensor, ...], snr_db: float, schedule: Schedule) -> Solution | None:
+        """None where anything is out of the ordinary, which the long way then deals with."""
+        layout, arrays = self.layout, []
+        for hop, shape in zip(hops, self.hops, strict=True):
+            if hop.requires_grad or hop.is_conj() or not hop.is_contiguous():
+                return None
+            arrays.append(ndarray(shape, layout.real, hop.numpy()))
+        arrays.append(layout.no_hop)
+        out, given = layout.outcome(1), loop.Inputs(self.rows, np.array([snr_db], float), *self.given)
+        loop.descend(layout.kind, layout.workspace(), layout.hull, schedule, given, out, *arrays[:3])
+        if not out.user_rates.item() < math.inf or out.loudness.item() > SINGLE_LOUD or out.saddle.item():
+            return None
+        tensor, elements = torch.from_numpy, self.elements
+        return Solution(
+            tensor(out.precoder.reshape(self.precoder)),
+            None if self.continuous else tensor(out.setting.reshape(elements)),
+            tensor(out.phi.reshape(elements)),
+            tensor(out.relaxed.reshape(elements)),
+            tensor(out.user_rates.reshape(self.shape)),
+            tensor(out.iterations.reshape(self.shape)),
+        )
 
 
 def _array(value: Tensor, dtype: Any) -> ndarray:
@@ -141,17 +190,6 @@ class _Hop:
             array = array.conj() if self.conjugated else array
         k, rows, columns = array.shape[-3:]
         return array.reshape(-1).view(self.real).reshape(-1, k * rows, 2 * columns)
-
-
-def _workspace(sizes: Sizes, real: Any, keep: bool) -> Workspace:
-    """One of this thread's last few workspaces if it fits: allocating costs more than solving a channel."""
-    spaces = vars(_kept).setdefault("spaces", {})
-    workspace = spaces.pop((sizes, real), None) or allocate(sizes, real)
-    if keep:
-        spaces[sizes, real] = workspace
-        if len(spaces) > _KEPT_SPACES:
-            del spaces[next(iter(spaces))]
-    return workspace
 
 
 def _share(work: Callable[[Any], None], items: range, n_threads: int) -> None:

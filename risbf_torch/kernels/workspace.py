@@ -78,7 +78,8 @@ class Surface(NamedTuple):
     last: ndarray
     point: ndarray
     gradient: ndarray
-    by_path: ndarray  # [n_basis, paths], scratch
+    by_path: ndarray  # [n_basis, paths]: weights, with zeros in the padding
+    sums: ndarray  # like `by_path`, scratch
     states: ndarray  # [n_controls], once rounded
     slopes: Rows  # like `Link.phi`: the gradient in phi
     phases: Rows  # [2, controls]: a start's, and those that starts are made from
@@ -252,8 +253,9 @@ def allocate(sizes: Sizes, real: Any) -> Workspace:
             np.zeros((n, n + 1)), rows(n_in, n), _rows(n_in, _padded(n, np.float64) + n_in),
         ))  # fmt: skip
     weights, last, point, gradient = _aligned((4, n_basis, controls), real)
+    by_path, sums = _aligned((2, n_basis, _padded(n_paths, real)), real)
     surface = Surface(
-        weights, last, point, gradient, _aligned((n_basis, _padded(n_paths, real)), real),
+        weights, last, point, gradient, by_path, sums,
         np.zeros(n_controls, np.int64), rows(n_phi, n_paths), rows(2, n_controls + 1),
         rows(k, n_controls + 1), np.zeros(n_basis),
     )  # fmt: skip

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import warnings
 from collections.abc import Callable
+from types import ModuleType
 
 import torch
 
@@ -30,9 +31,9 @@ def choose(backend: str, batch: Batch, obstacle: str | None = None) -> Descend:
     if callable(batch.utility):
         obstacle = "cannot run a utility of your own"
     if obstacle is None:
-        kernel = _kernel()
+        kernel = load_kernel()
         if not isinstance(kernel, str):
-            return kernel
+            return kernel.descend
         obstacle = f"is not available: {kernel}"
         if backend == "auto":
             _warn_once(f"the fused kernel {obstacle}. Using backend='torch', which is much slower")
@@ -52,8 +53,8 @@ def gradient_or_device(batch: Batch, trains: bool = False) -> str | None:
 
 
 @functools.cache
-def _kernel() -> Descend | str:
-    """The kernel's `descend`, or why there is none. Numba is slow to import, so this waits until needed."""
+def load_kernel() -> ModuleType | str:
+    """`kernels.run`, or why there is none. Numba is slow to import, so this waits until needed."""
     try:
         import numba
 
@@ -62,7 +63,7 @@ def _kernel() -> Descend | str:
         from risbf_torch.kernels import run
     except Exception as error:  # a broken install raises OSError, SystemError and others
         return f"Numba cannot be imported ({error})"
-    return lambda *args: run.descend(*args)
+    return run
 
 
 @functools.cache

@@ -42,6 +42,17 @@ def best_listed(batch: Batch, descend: Descend, settings: Callable[[Tensor], Ten
     return settings(best)
 
 
+def digits(numbers: Tensor, base: int, count: int) -> Tensor:
+    """The settings [..., count] that `numbers` [...] spell."""
+    return numbers[..., None] // base ** torch.arange(count, device=numbers.device) % base
+
+
+def best_of_all(batch: Batch, descend: Descend) -> Tensor:
+    """`best_listed`, of every setting that the panel has."""
+    base, count = batch.wiring.basis.shape[1], batch.wiring.n_controls
+    return best_listed(batch, descend, lambda numbers: digits(numbers, base, count), base**count)
+
+
 @torch.no_grad()
 def best_codeword(batch: Batch, descend: Callable[[], Descend]) -> Tensor:
     """The best column [batch, n_controls] of Sylvester's matrix of the next power of two, cut to size.

@@ -30,7 +30,7 @@ from risbf_torch.core.settings import (
 )
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import Utility, check_utility
-from risbf_torch.models import backends, readout, unroll
+from risbf_torch.models import backends, readout, shortcut, unroll
 from risbf_torch.models.annealing import tuned_layers
 from risbf_torch.models.layer import Layer
 from risbf_torch.models.passes import STARTS, Passes, given_arguments
@@ -179,6 +179,13 @@ class DACBPG(nn.Module):
                 strongest modes of the channel at the starting RIS.
             history: Whether to record the rate after each layer.
         """
+        usual = weights is start is precoder is None and not history and self.utility == "sum"
+        if (
+            usual
+            and shortcut.is_one_channel(channels, snr_db)
+            and (found := self._solve_one(channels, snr_db))
+        ):
+            return found
         given = given_arguments(channels, self._panel, self.n_streams, start, precoder)
         batch = Batch(channels, snr_db, self.n_streams, self._panel, weights, self.utility, **given)
         return batch.solve(partial(self._outcome, history=history))
@@ -202,29 +209,32 @@ class DACBPG(nn.Module):
     def extra_repr(self) -> str:
         return f"n_streams={self.n_streams}, {self._panel}, start={self._start!r}, backend={self.backend!r}"
 
-    def _outcome(self, batch: Batch, history: bool) -> Outcome:
-        trains = (
-            self._rule == NORMALISED and self.training and any(p.requires_grad for p in self.parameters())
-        )
-        obstacle = backends.gradient_or_device(batch, trains)
-        if obstacle is None and self.backend != "torch" and not readout.is_stock(self.layers, self._rule):
-            obstacle = "cannot run a layer, step rule or hook of your own"
-        descend = backends.choose(self.backend, batch, obstacle)
-        in_torch = descend is unroll.descend
-        schedule = Schedule(
-            self._rule,
-            np.zeros((0, 7)) if in_torch else self._numbers(),
-            self._tolerance,
-            self._rule == NORMALISED,
-        )
-        own = partial(descend, layers=self.layers) if in_torch else descend
-        return Passes(descend, own, schedule, self._start, self._effort, self._seed, history)(batch)
+    def _trains(self) -> bool:
+        return self._rule == NORMALISED and self.training and any(p.requires_grad for p in self.parameters())
 
-    def _numbers(self) -> np.ndarray:
-        rows = readout.numbers(self.layers)
-        if self._rule == NORMALISED and not np.isfinite(rows).all():
-            raise ValueError("the model has NaN or infinite parameters")
-        return rows
+    def _schedule(self, rows: np.ndarray) -> Schedule:
+        return Schedule(self._rule, rows, self._tolerance, self._rule == NORMALISED)
+
+    def _solve_one(self, channels: Channels, snr_db: Any) -> Solution | None:
+        if self.backend not in ("auto", "numba") or self._effort > 1 or self._trains():
+            return None
+        if (rows := readout.stock_numbers(self.layers, self._rule)) is None:
+            return None
+        return shortcut.solve_one(
+            channels, snr_db, self.n_streams, self._panel, self._schedule(rows), self._start
+        )
+
+    def _outcome(self, batch: Batch, history: bool) -> Outcome:
+        obstacle, rows = backends.gradient_or_device(batch, self._trains()), None
+        if obstacle is None and self.backend != "torch":
+            rows = readout.stock_numbers(self.layers, self._rule)
+            obstacle = "cannot run a layer, step rule or hook of your own" if rows is None else None
+        own = descend = backends.choose(self.backend, batch, obstacle)
+        if descend is unroll.descend or rows is None:
+            own, rows = partial(descend, layers=self.layers), np.zeros((0, 7))
+        return Passes(descend, own, self._schedule(rows), self._start, self._effort, self._seed, history)(
+            batch
+        )
 
 
 def _kinds(learnable: Any) -> list[str]:

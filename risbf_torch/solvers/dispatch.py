@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -15,11 +13,12 @@ from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.problem import Outcome
+from risbf_torch.core.settings import EXACT
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import Utility, check_utility
+from risbf_torch.models import shortcut
 from risbf_torch.models.backends import BACKENDS
-from risbf_torch.models.checkpoints import load_pretrained
-from risbf_torch.models.dacbpg import DACBPG, MAX_EFFORT
+from risbf_torch.models.dacbpg import MAX_EFFORT
 from risbf_torch.solvers import held, networks
 from risbf_torch.solvers.alternating import alternating
 from risbf_torch.solvers.exhaustive import check_size, exhaustive
@@ -103,23 +102,13 @@ def solve(
     panel = Panel._of(bits, alphabet, amplitude, panel)
     effort = None if effort is None else checks.whole("effort", effort, 1, MAX_EFFORT)
     options = Options(effort, checks.whole("seed", seed, 0), backend)
+    usual = method in NETWORKS and backend != "torch" and weights is effort is None and utility == "sum"
+    if usual and shortcut.is_one_channel(channels, snr_db):
+        plan = (EXACT, "static") if method == "exact" else networks.shipped(panel._alphabet, False)
+        if found := shortcut.solve_one(channels, snr_db, n_streams, panel, *plan):
+            return found
     batch = Batch(
         channels, snr_db, n_streams, None if method == "no_ris" else panel, weights, check_utility(utility)
     )
     check_method(method, panel, channels)
     return batch.solve(lambda part: _SOLVERS[method](part, options))
-
-
-@functools.lru_cache(maxsize=32)
-def network(
-    method: str, n_streams: int, panel: Panel | Alphabet, multiuser: bool = False, utility: Utility = "sum"
-) -> DACBPG:
-    """A shared module that does what "exact" or "unfolded" does, for those who want its history."""
-    # Parameters made in inference mode would be of no use to a later call that wants gradients.
-    with torch.inference_mode(False), torch.device("cpu"):
-        if method == "exact":
-            return DACBPG(n_streams, panel=_as_panel(panel), utility=utility)
-        model = load_pretrained(
-            n_streams=n_streams, panel=_as_panel(panel), multiuser=multiuser, utility=utility
-        )
-        return model.requires_grad_(False)

@@ -15,7 +15,7 @@ from risbf_torch.core.problem import Outcome, Problem, take
 from risbf_torch.core.wiring import Wiring
 from risbf_torch.models import backends
 from risbf_torch.models.closing import water_filled
-from risbf_torch.models.codebook import best_listed
+from risbf_torch.models.codebook import best_of_all, digits
 from risbf_torch.solvers.held import hold
 from risbf_torch.solvers.options import Options
 
@@ -42,11 +42,9 @@ def check_size(panel: Panel, channels: Channels) -> None:
 
 def exhaustive(batch: Batch, options: Options) -> Outcome:
     """The best configuration of each channel, each with its best precoder."""
-    wiring, base = batch.wiring, batch.wiring.basis.shape[1]
+    wiring = batch.wiring
     if options.backend == "numba" or not _has_bound(wiring, batch.n_users):
-        descend, count = backends.choose(options.backend, batch), wiring.n_controls
-        best = best_listed(batch, descend, lambda numbers: _digits(numbers, base, count), base**count)
-        return hold(batch, best, options.backend)
+        return hold(batch, best_of_all(batch, backends.choose(options.backend, batch)), options.backend)
     table = torch.from_numpy(wiring.basis[0, :, 0]).to(batch.device)
 
     def solve(problem: Problem, chunk: slice) -> Outcome:
@@ -56,10 +54,6 @@ def exhaustive(batch: Batch, options: Options) -> Outcome:
         return water_filled(problem, states)
 
     return batch.map(solve)
-
-
-def _digits(index: Tensor, base: int, count: int) -> Tensor:
-    return index[..., None] // base ** torch.arange(count, device=index.device) % base
 
 
 def _optimum(problem: Problem, table: Tensor) -> Tensor:
@@ -80,14 +74,14 @@ def _optimum(problem: Problem, table: Tensor) -> Tensor:
 
     # A configuration is a low and a high half. The direct link's constant 1 goes with the high half.
     n_low = min(n_ris // 2, int(math.log(max(_BLOCK // n_subcarriers, 1), base)))
-    low = table[_digits(torch.arange(base**n_low, device=device), base, n_low)]
+    low = table[digits(torch.arange(base**n_low, device=device), base, n_low)]
     low_power = ((low @ forms[..., :n_low, :n_low]) * low.conj()).real.sum(-1)[..., None, :]
     best, best_nats = torch.zeros(n_ris, dtype=torch.int64, device=device), -1.0
     n_high, stride = base ** (n_ris - n_low), max(1, _BLOCK // (n_subcarriers * len(low)))
     largest_group = max(1, _GROUP_ENTRIES // paths[:, 0].numel())
     for first in range(0, n_high, stride):
         index = torch.arange(first, min(first + stride, n_high), device=device)
-        high = torch.nn.functional.pad(table[_digits(index, base, n_ris - n_low)], (0, 1), value=1.0)
+        high = torch.nn.functional.pad(table[digits(index, base, n_ris - n_low)], (0, 1), value=1.0)
         high_power = ((high @ forms[..., n_low:, n_low:]) * high.conj()).real.sum(-1)[..., None]
         cross = _real(high @ forms[..., n_low:, :n_low]) @ _real(low).T
         total, along = (2 * cross + high_power + low_power).flatten(2)
@@ -101,7 +95,7 @@ def _optimum(problem: Problem, table: Tensor) -> Tensor:
             h = (phi @ paths.flatten(2)).unflatten(2, matrix_shape)
             nats, winner = capacity(mode_gains(h, n_streams)).mean(0).max(0)
             if nats > best_nats:
-                best, best_nats = _digits(first * len(low) + chosen[winner], base, n_ris), float(nats)
+                best, best_nats = digits(first * len(low) + chosen[winner], base, n_ris), float(nats)
     return best
 
 

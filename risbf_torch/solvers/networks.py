@@ -23,12 +23,13 @@ def exact(batch: Batch, options: Options) -> Outcome:
 
 def unfolded(batch: Batch, options: Options) -> Outcome:
     descend = backends.choose(options.backend, batch, backends.gradient_or_device(batch))
-    schedule, start = _shipped(batch.wiring.alphabet, batch.n_users > 1)
+    schedule, start = shipped(batch.wiring.alphabet, batch.n_users > 1)
     return Passes(descend, descend, schedule, start, options.effort or 1, options.seed)(batch)
 
 
 @functools.lru_cache(maxsize=32)
-def _shipped(alphabet: Alphabet, multiuser: bool) -> tuple[Schedule, str]:
+def shipped(alphabet: Alphabet, multiuser: bool) -> tuple[Schedule, str]:
+    """The layers and the start of a shipped network."""
     with torch.device("cpu"):
         model = load_checkpoint(pretrained_path(alphabet, multiuser))
     return Schedule(NORMALISED, readout.numbers(model.layers)), model._start

@@ -23,6 +23,7 @@ from risbf_torch.core.settings import (
 )
 from risbf_torch.models import backends
 from risbf_torch.models.annealing import annealed
+from risbf_torch.models.codebook import best_of_all
 from risbf_torch.models.passes import SMALL_PANEL, Passes
 from risbf_torch.models.restarts import keep_better, random_phases, retry, soft_starts
 from risbf_torch.solvers.options import Options
@@ -35,6 +36,8 @@ _N_TURNS, _N_SURVIVORS = 8, 3
 _LEVEL = 2e-3
 # With so few controls the relaxation misleads, and polishing is cheap.
 _TINY_PANEL = 24
+# With no more than 2 to this many settings, trying them all costs about as much as the rounds.
+_LISTED_BITS = 8
 # Where each kind of start finds its random phases, among a round's rows of the table.
 _PROBES, _ANNEALED, _DISTURBED, _ROWS = 0, 10, 50, 100
 _CONVERGED = EXACT._replace(layers=paper_layers(300), tolerance=1e-6, water_fill=True)
@@ -72,7 +75,7 @@ class _Round:
             batch, best, rugged, lambda part, rows: self._disturbed(part, setting[rows], quick, 8, 2)
         )
         if wiring.n_controls <= _TINY_PANEL and not wiring.continuous:
-            best = keep_better(batch, best, self._disturbed(batch, best.setting, HELD, 32, 32))
+            best = keep_better(batch, best, self._disturbed(batch, best.setting, HELD, 32, 32, most=1))
         return best
 
     def _annealed(self, batch: Batch, first: int, count: int) -> Outcome:
@@ -88,9 +91,11 @@ class _Round:
         start = Start(turns=turns, noise=np.zeros((_N_TURNS, 0), complex), precoder=precoder[:, :, 0].mT)
         return self._best_of(batch, _quick(2, 3, 3.0), start, 2)
 
-    def _disturbed(self, batch: Batch, setting: Tensor, schedule: Schedule, count: int, kept: int) -> Outcome:
-        """Copies of `setting`, with more and more of it random."""
-        shares = np.linspace(0.45, 0.7, count)
+    def _disturbed(
+        self, batch: Batch, setting: Tensor, schedule: Schedule, count: int, kept: int, most: float = 0.7
+    ) -> Outcome:
+        """Copies of `setting` with a random share that grows to `most`."""
+        shares = np.linspace(0.45, most, count)
         noise = random_phases(self.seed, self.number * _ROWS + _DISTURBED, count, batch.wiring.n_controls)
         start = Start(
             phases=batch.wiring.phases(setting), turns=1 - shares + 0j, noise=shares[:, None] * noise
@@ -111,6 +116,9 @@ def search(batch: Batch, options: Options) -> Outcome:
     descend = backends.choose(options.backend, batch)
     best = Passes(descend, descend, EXACT, seed=options.seed)(batch)
     best = keep_better(batch, best, descend(batch, HELD, Start(batch.wiring.static)))
+    wiring = batch.wiring
+    if not wiring.continuous and wiring.n_controls * math.log2(wiring.basis.shape[1]) <= _LISTED_BITS:
+        best = keep_better(batch, best, descend(batch, HELD, Start(best_of_all(batch, descend))))
     for number in range(options.effort or DEFAULT_EFFORT):
         best = _Round(descend, options.seed, number)(batch, best)
     return best._replace(relaxed=best.phi.clone())
