@@ -5,27 +5,49 @@ from helpers import ROOT, Bomb, channels
 import risbf_torch as rb
 
 SHIPPED = {"1bit": 1, "2bit": 2, "3bit": 3, "continuous": None}
+# What release 0.1.0 gave with its own networks.
+RELEASED = {"1bit": 12.8064406, "2bit": 13.9046778, "3bit": 14.2622145, "continuous": 14.4247737}
 KEPT = ROOT / "tests" / "formats" / "v1" / "last.ckpt"
 
 
+@pytest.mark.parametrize("multiuser", [False, True])
 @pytest.mark.parametrize(("name", "bits"), SHIPPED.items())
-def test_shipped_files_are_small_plain_and_made_by_their_experiment(name, bits, risbf):
+def test_shipped_files_are_small_plain_and_made_by_their_experiment(name, bits, multiuser, risbf):
     from omegaconf import OmegaConf
 
+    name, n_layers = (f"users-{name}", 32) if multiuser else (name, 8)
     path = ROOT / "checkpoints" / f"{name}.ckpt"
     contents = torch.load(path, weights_only=True)
-    assert path.stat().st_size < 20_000
+    assert path.stat().st_size < 2500 * n_layers
     assert contents["format_version"] == 2
     config = OmegaConf.create(risbf("train", f"experiment={name}", "--cfg"))
     for group in ("model", "data", "optimizer"):
         assert contents["config"][group] == OmegaConf.to_container(config[group])
     assert contents["config"]["trainer"]["max_steps"] == config.trainer.max_steps
 
-    model = rb.load_pretrained(bits, n_streams=3)
+    model = rb.load_pretrained(bits, n_streams=3, multiuser=multiuser)
     assert not model.training
-    assert len(model.layers) == 8
+    assert len(model.layers) == n_layers
     assert torch.equal(model.schedule(), rb.load_checkpoint(path).schedule())
-    assert torch.equal(model(channels(), 0.0).rate, rb.solve(channels(), 0.0, 3, bits, "unfolded").rate)
+    given = rb.scenarios.preset("rician", n_users=2 if multiuser else None).draw(3)
+    assert torch.equal(model(given, 0.0).rate, rb.solve(given, 0.0, 3, bits, "unfolded").rate)
+
+
+@pytest.mark.parametrize(("name", "rate"), RELEASED.items())
+def test_the_released_networks_give_the_rates_that_they_gave(name, rate):
+    model, given = rb.load_checkpoint(KEPT.parent / "shipped" / f"{name}.ckpt"), channels(n_ris=70)
+    assert float(model(given, -10.0).rate.mean()) == pytest.approx(rate, abs=1e-6)
+    # Their weights also fit a network of today, which then does no annealing.
+    today = rb.load_pretrained(SHIPPED[name])
+    today.load_state_dict(model.state_dict())
+    assert torch.equal(today(given, -10.0).rate, model(given, -10.0).rate)
+
+
+def test_format_2_still_opens():
+    model = rb.load_checkpoint(ROOT / "tests" / "formats" / "v2" / "model.ckpt")
+    assert (model.utility, model.effort, dict(model.panel.stuck)) == ("min", 2, {3: 1})
+    assert model.panel.labels(16).tolist() == [0, 1, 2, 3] * 4
+    assert model.layers[1].annealing.any()
 
 
 def test_format_1_still_opens_and_resumes(risbf):

@@ -104,7 +104,7 @@ class Channels:
     def _measure(self, parts: dict[str, Tensor]) -> dict[str, Any]:
         """The size of each named axis, and the batch shape."""
         sizes: dict[str, int] = {}
-        leads = {}
+        leads: dict[str, tuple[int, ...]] = {}
         for name, part in parts.items():
             axes = self._axes(name)
             item = part.shape[-len(axes) :]

@@ -47,7 +47,8 @@ def _peel(matrices: Tensor) -> tuple[Tensor, Tensor]:
     rest = matrices * (1 / size).to(matrices.real.dtype)
     powers = energy(rest)
     floor = powers.sum(-1) * (_NOISE * torch.finfo(rest.dtype).eps) ** 2
-    rows, columns = [], []
+    rows: list[Tensor] = []
+    columns = []
     for _ in range(min(rest.shape[-2:])):
         live = powers.sum(-1) > floor
         if rows and not live.any():

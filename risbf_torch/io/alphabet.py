@@ -49,7 +49,7 @@ def read_alphabet(path: PathLike) -> Tensor:
             if len({_whole(row.cell(i)) for row in table.rows} - {""}) > 1:
                 raise ValueError(
                     f"the column {table.header[i]!r} has several frequencies; keep the rows of one only, "
-                    "or read it with read_panel"
+                    "or read it with read_panel (--states)"
                 )
         states = _values(table)
         if not 2 <= len(states) <= 2**MAX_BITS:

@@ -133,7 +133,7 @@ def _frequencies(frequencies: Tensor | ArrayLike | None, known: list[Sweep]) -> 
         if len(points) and points[-1] - points[0] > _SLACK * points[-1]:
             raise ValueError(
                 f"the states are known from {_hz(points[0])} to {_hz(points[-1])}; give frequencies in "
-                "hertz: the carrier, or each subcarrier"
+                "hertz: the carrier, or each subcarrier (--frequencies)"
             )
         return points[:1]
     hertz = checks.tensor("frequencies", frequencies).numpy(force=True)

@@ -190,10 +190,14 @@ def round_phi(link: Any, hull: Any, surface: Any) -> None:
         project_step(hull, surface.weights, 1.0, surface.weights, 0.0, surface.point)
     else:
         _per_state(link, hull, surface, link.phi, 0.0)
-        for n in range(hull.n_controls):
-            best = 0
+        point = surface.point
+        for n in range(0, hull.n_controls, lanes(scores)):
+            least, best = load(scores, 0, n), zeros(scores)
             for m in range(1, hull.n_basis):
-                best = m if scores[m, n] < scores[best, n] else best
-            states[n] = best
-        set_vertex(hull, states, surface.point)
+                best, least = if_above(least, load(scores, m, n), m, best), minimum(least, load(scores, m, n))
+            for m in range(hull.n_basis):
+                store(point, m, n, if_above(magnitude(best - m), 0.5, 0.0, 1.0))
+            store(scores, 0, n, best)
+        for n in range(hull.n_controls):
+            states[n] = scores[0, n]
     set_phi(link, hull, surface, surface.point)

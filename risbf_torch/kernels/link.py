@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from risbf_torch.kernels.compiler import routine
-from risbf_torch.kernels.matrices import combine, conjugated, dots, mix, overlap, pack, scaled, weighted
+from risbf_torch.kernels.matrices import combine, conjugated, dots, mix, pack, scaled, weighted
 from risbf_torch.kernels.records import Rows, beyond
 from risbf_torch.kernels.simd import lanes, largest, load, magnitude, maximum, store, total, zeros
 
@@ -23,17 +23,26 @@ def is_single(link: Any) -> bool:
 
 
 @routine
-def _peak(hop: ndarray) -> float:
-    """The largest magnitude in a contiguous real matrix; NaN if any is not finite."""
+def _survey(hop: ndarray) -> tuple[float, float]:
+    """The largest magnitude in a contiguous real matrix, NaN if any is; and its norm over that."""
     step, size = 2 * lanes(hop), hop.size
-    top, other, poison, rest, rest_poison = zeros(hop), zeros(hop), zeros(hop), 0.0, 0.0
-    for i in range(0, size - step + 1, step):
-        a, b = load(hop, 0, i), load(hop, 0, i + step // 2)
-        top, other = maximum(top, magnitude(a)), maximum(other, magnitude(b))
-        poison = poison + (a * 0.0 + b * 0.0)
-    for i in range(size - size % step, size):
-        rest, rest_poison = max(rest, abs(hop[0, i])), rest_poison + hop[0, i] * 0.0
-    return max(largest(maximum(top, other)), rest) + total(poison) + rest_poison
+    # Squares overflow and underflow long before their roots do. If they have, sum them again, scaled.
+    scale, peak, energy = 1.0, 0.0, 0.0
+    for _ in range(2):
+        top, other, squares, more, peak, energy = zeros(hop), zeros(hop), zeros(hop), zeros(hop), 0.0, 0.0
+        for i in range(0, size - step + 1, step):
+            a, b = load(hop, 0, i), load(hop, 0, i + step // 2)
+            top, other, a, b = maximum(top, magnitude(a)), maximum(other, magnitude(b)), a * scale, b * scale
+            squares, more = squares + a * a, more + b * b
+        for i in range(size - size % step, size):
+            peak, energy = max(peak, abs(hop[0, i])), energy + (hop[0, i] * scale) * (hop[0, i] * scale)
+        peak, energy = max(largest(maximum(top, other)), peak), energy + total(squares + more)
+        if not energy >= 0 or peak == math.inf:
+            return math.nan, 0.0
+        if peak == 0 or 1e-14 < peak * scale < 1e14:
+            break
+        scale = 1 / max(peak, _SINGLE_TINY if hop.itemsize == 4 else _DOUBLE_TINY)
+    return peak, math.sqrt(energy) / (peak * scale) if peak else 0.0
 
 
 @routine
@@ -63,30 +72,35 @@ def load_channel(
     link: Any, first_hop: ndarray, second_hop: ndarray, direct_hop: ndarray
 ) -> tuple[float, float]:
     """Rescale and pack the hops. Returns `scale`, NaN if they are not finite, and `strength`."""
-    first, second, direct = _peak(first_hop), _peak(second_hop), _peak(direct_hop)
+    (first, sent), (second, heard), (direct, passed) = (
+        _survey(first_hop),
+        _survey(second_hop),
+        _survey(direct_hop),
+    )
     if math.isnan(first + second + direct):
         return math.nan, 0.0
     tiny = _SINGLE_TINY if is_single(link) else _DOUBLE_TINY
     scale = max(first * second, direct)
     if scale == 0:
         scale = 1.0
+    amplitude = (first * second * sent * heard / math.sqrt(link.n_bands) + direct * passed) / scale
     if first == 0:
         first = scale / second if second > 0 else scale
     link.first_hop, link.first_scale = first_hop, 1 / max(first, tiny)
     link.direct_hop, link.direct_scale = direct_hop, 1 / max(scale, tiny)
     link.reach, link.packed = link.direct + (link.n_out if direct > 0 else 0), -1
-    rows, senders = len(second_hop) // link.n_bands, link.n_users * link.n_in
-    sent, heard, passed = 0.0, 0.0, 0.0
+    rows = len(second_hop) // link.n_bands
     for k in range(link.n_bands):
         if link.resident:
             _pack_sender(link, k, sender(link, k))
-        transmit, receive = sender(link, k), link.receive + k * link.n_out
-        pack(receive, second_hop, k * rows, rows, 1 / max(scale / first, tiny), link.n_users > 1)
-        sent += overlap(transmit, transmit, senders, link.n_paths)
-        heard += overlap(receive, receive, link.n_out, link.n_paths)
-        transmit = beyond(transmit, link.direct)
-        passed += overlap(transmit, transmit, senders, link.reach - link.direct)
-    amplitude = math.sqrt(sent * heard / link.n_bands) + math.sqrt(passed)
+        pack(
+            link.receive + k * link.n_out,
+            second_hop,
+            k * rows,
+            rows,
+            1 / max(scale / first, tiny),
+            link.n_users > 1,
+        )
     return scale, amplitude * amplitude / link.n_bands
 
 

@@ -211,9 +211,10 @@ def _nominate(job: Any) -> None:
 
 @routine
 def _write_phi(link: Any, out: ndarray) -> None:
+    phi = link.phi
     for k in range(n_tables(link)):
         for n in range(link.n_paths):
-            out[k, n] = link.phi[k, n]
+            out[k, n] = phi[k, n]
 
 
 @routine
@@ -233,8 +234,9 @@ def _offer(job: Any) -> None:
             for t in range(targets.shape[2]):
                 for s in range(link.n_streams):
                     targets[k, user, t, s] = own[s, t]
-    for n in range(job.hull.n_controls):
-        out.setting[i, n] = surface.states[n]
+    setting, states = out.setting[i], surface.states
+    for n in range(len(states)):
+        setting[n] = states[n]
     _write_phi(link, out.phi[i])
     set_phi(link, job.hull, surface, surface.weights)
     _write_phi(link, out.relaxed[i])

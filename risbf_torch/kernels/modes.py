@@ -88,9 +88,12 @@ def _water_fill(gains: ndarray, gain: float) -> None:
 def _sender_modes(held: Any, modes: Any, h: Rows, beam: Rows) -> None:
     n_in, matrix, floor = held.n_in, modes.matrix, NULL_MODE**2
     side, other = min(n_in, held.n_out), max(n_in, held.n_out)
-    for i in range(side):
+    if n_in > held.n_out:
         for j in range(other):
-            matrix[i, j] = h[j, i] if n_in > held.n_out else h[i, j]
+            for i in range(side):
+                matrix[i, j] = h[j, i]
+    else:
+        scaled(matrix, 1.0, h, side, other)
     for s in range(held.n_streams):
         gain = 0.0
         if overlap(matrix, matrix, side, other) > floor:

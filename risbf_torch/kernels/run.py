@@ -24,7 +24,7 @@ from risbf_torch.kernels import loop
 from risbf_torch.kernels.workspace import Sizes, Workspace, allocate, hull_of
 
 # A chunk is short, so that threads finish together, Ctrl-C is heard and copies stay small.
-_CHUNK_BYTES = 2**23
+_CHUNK_BYTES = 2**22
 _CHUNK_CHANNELS = 64
 # Less work than this, in bytes of channel, is not worth starting a thread for.
 _THREAD_BYTES = 2**19
@@ -39,7 +39,8 @@ class _Layout:
     def __init__(self, batch: Batch, n_pooled: int = 0) -> None:
         channels, wiring, n_users = batch.channels, batch.wiring, batch.n_users
         single = batch.dtype == torch.complex64
-        self.dtype, self.real = (np.complex64, np.float32) if single else (np.complex128, np.float64)
+        self.dtype: Any = np.complex64 if single else np.complex128
+        self.real: Any = np.float32 if single else np.float64
         ends = (channels.n_tx, channels.n_rx) if n_users == 1 else (channels.n_rx, channels.n_tx)
         (n_tables, n_basis, _), n_paths, k = wiring.basis.shape, len(wiring.owner), batch.n_subcarriers
         self.sizes = Sizes(
@@ -60,7 +61,7 @@ class _Layout:
 
     def workspace(self) -> Workspace:
         """One of this thread's last few if it fits: allocating costs more than solving a channel."""
-        spaces, key = _kept.__dict__, (self.sizes, self.real)
+        spaces, key = _kept.__dict__.setdefault("spaces", {}), (self.sizes, self.real)
         workspace = spaces.pop(key, None) or allocate(*key)
         if self.channel_bytes <= _KEPT_BYTES:
             spaces[key] = workspace
@@ -82,7 +83,8 @@ def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = Fals
 
     work = (layout.channel_bytes + 2**14 * batch.n_users) * n_starts
     n_threads = 1 if size == 1 else max(1, min(torch.get_num_threads(), size, size * work // _THREAD_BYTES))
-    length = max(1, min(_CHUNK_BYTES // work, _CHUNK_CHANNELS, size // n_threads))
+    turns = -(-size // (n_threads * max(1, min(_CHUNK_BYTES // work, _CHUNK_CHANNELS))))
+    length = -(-size // (n_threads * turns))
     varying = [name for name in _EACH if len(getattr(given, name)) == size]
 
     def solve(chunks: Any) -> None:

@@ -84,7 +84,7 @@ class Surface(NamedTuple):
     slopes: Rows  # like `Link.phi`: the gradient in phi
     phases: Rows  # [2, controls]: a start's, and those that starts are made from
     cascade: Rows  # [K, n_controls + 1], for the spectral start
-    gains: ndarray  # [n_basis], of a control's states
+    gains: ndarray  # like the weights: what each state would gain
 
 
 class Hull(NamedTuple):
@@ -211,10 +211,10 @@ def _filled(table: ndarray, real: Any) -> Rows:
 
 @functools.lru_cache(maxsize=16)
 def hull_of(wiring: Wiring, real: Any) -> Hull:
+    basis, directions, leaning = (_filled(x, real) for x in (wiring.basis, wiring.directions, wiring.leaning))
     return Hull(
         wiring.basis.shape[1], wiring.n_controls, wiring.continuous, wiring.planar, wiring.alphabet.centre,
-        wiring.reach, int(wiring.basis.shape[2] > 1),
-        *(_filled(table, real) for table in (wiring.basis, wiring.directions, wiring.leaning)),
+        wiring.reach, int(wiring.basis.shape[2] > 1), basis, directions, leaning,
         wiring.owner.astype(np.int64), np.append(wiring.first_paths, len(wiring.owner)).astype(np.int64),
     )  # fmt: skip
 
@@ -252,12 +252,12 @@ def allocate(sizes: Sizes, real: Any) -> Workspace:
             *objective, n_users, 0, np.zeros(n_users), _rows((k + 1) * n, n), _rows(2 * n, n_out),
             np.zeros((n, n + 1)), rows(n_in, n), _rows(n_in, _padded(n, np.float64) + n_in),
         ))  # fmt: skip
-    weights, last, point, gradient = _aligned((4, n_basis, controls), real)
+    weights, last, point, gradient, gains = _aligned((5, n_basis, controls), real)
     by_path, sums = _aligned((2, n_basis, _padded(n_paths, real)), real)
     surface = Surface(
         weights, last, point, gradient, by_path, sums,
         np.zeros(n_controls, np.int64), rows(n_phi, n_paths), rows(2, n_controls + 1),
-        rows(k, n_controls + 1), np.zeros(n_basis),
+        rows(k, n_controls + 1), gains,
     )  # fmt: skip
     chirp = probe(max(other, k, n_controls, 2), torch.from_numpy(np.zeros(0, complex))).numpy()
     modes = Modes(

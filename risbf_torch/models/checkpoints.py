@@ -72,7 +72,8 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
     try:
         saved = decode(contents["model"])
         weights = {key.removeprefix("model."): value for key, value in contents["state_dict"].items()}
-        DACBPG(**(saved | {"utility": "sum"})).load_state_dict(weights)
+        probe: dict[str, Any] = saved | {"utility": "sum"}
+        DACBPG(**probe).load_state_dict(weights)
         if not all(value.isfinite().all() for value in weights.values()):
             raise ValueError("its weights are not finite")
     except (AttributeError, TypeError, ValueError, RuntimeError) as error:

@@ -17,7 +17,7 @@ from risbf_torch.core.settings import BACKTRACKING, FIXED, NORMALISED
 from risbf_torch.models.layer import Layer
 from risbf_torch.models.steps import Backtracking, FixedStep, NormalisedStep
 
-_STEPS = {FIXED: FixedStep, BACKTRACKING: Backtracking, NORMALISED: NormalisedStep}
+_STEPS: dict[int, Any] = {FIXED: FixedStep, BACKTRACKING: Backtracking, NORMALISED: NormalisedStep}
 _FORWARDS = {kind: kind.forward for kind in (Layer, *_STEPS.values())}
 _MODULES, _STEP, _PARAMETERS = map(itemgetter, ("_modules", "step", "_parameters"))
 _HOOKS, _PRE_HOOKS = itemgetter("_forward_hooks"), itemgetter("_forward_pre_hooks")

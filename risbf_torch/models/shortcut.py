@@ -30,7 +30,7 @@ def is_one_channel(channels: Any, snr_db: Any) -> bool:
 
 
 def solve_one(
-    channels: Channels, snr_db: float, n_streams: int, panel: Panel, schedule: Schedule, start: str
+    channels: Channels, snr_db: Any, n_streams: int, panel: Panel, schedule: Schedule, start: str
 ) -> Solution | None:
     """What `Passes` would find, where that takes a single descent. Otherwise None."""
     if start not in ("static", "spectral") or (schedule.rule == NORMALISED and channels.n_ris <= SMALL_PANEL):

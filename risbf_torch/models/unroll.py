@@ -98,7 +98,8 @@ class _Descent:
     def best(self, start: Start, history: bool, width: int) -> Outcome:
         """The best outcome of all starts, of which `width` run side by side."""
         firsts, size = list(self._first_weights(start)), len(self.problem.loudness)
-        ends, rates = [], []
+        ends: list[_Reached] = []
+        rates = []
         for first in range(0, len(firsts), width):
             some = firsts[first : first + width]
             together = self._repeated(len(some))
@@ -111,7 +112,8 @@ class _Descent:
                     rates.append((self._close(reached).user_rates * self.problem.weights).sum(-1))
             ends += map(_Reached._make, zip(*(field.split(size) for field in reached), strict=True))
 
-        finalists, outcomes = self._finalists(ends), []
+        finalists = self._finalists(ends)
+        outcomes: list[Outcome] = []
         for first in range(0, len(finalists), width):
             chosen = finalists[first : first + width]
             closed = self._repeated(len(chosen))._close(_Reached(*map(torch.cat, zip(*chosen, strict=True))))
