@@ -61,7 +61,7 @@ class Hull:
             return project_circle(self.to_controls(phi[:, 0]))
         mean = (self._basis - self._directions)[:, 0]
         sizes = self.to_controls(power(self._directions).sum(0).expand(-1, phi.shape[-1]))
-        return (sizes - self.pull_back(phi.detach() - mean)).argmin(1)
+        return (sizes - self.pull_back(phi.detach() - mean)).min(1).indices
 
     def vertex(self, setting: Tensor) -> Tensor:
         """The weights of `setting`."""

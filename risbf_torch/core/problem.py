@@ -69,12 +69,16 @@ class Problem:
         loudness = (amplitude.detach() * wiring.reach).square() * link.strength()
         return Problem(link, Hull.of(wiring, hops[0]), objective, n_streams, weights, loudness)
 
-    def user_rates(self, precoder: Tensor, held: Link) -> Tensor:
-        """Bit/s/Hz [batch, U] of the downlink `precoder` [batch, K, U * S, n_tx], on `Link.held`."""
-        h = widen(held.transmit) * self.objective.root_gain[:, None, None, None, None]
-        heard = widen(precoder)[:, :, None] @ (h if held.n_users > 1 else h.mT)
-        nats = downlink_nats(heard.unflatten(-2, (held.n_users, -1))).mean(1)
-        return (nats / math.log(2)).to(precoder.real.dtype)
+    def user_rates(self, precoder: Tensor, phi: Tensor, held: Link | None) -> Tensor:
+        """Bit/s/Hz [batch, U] of the downlink `precoder` [batch, K, U * S, n_tx]."""
+        link = self.link
+        if held is None and link.n_users == 1:
+            nats = self.objective.value(link.signal(link.beams(precoder), phi))[..., None]
+        else:
+            h = widen((held or link.held(phi)).transmit) * self.objective.root_gain[:, None, None, None, None]
+            heard = widen(precoder)[:, :, None] @ (h if link.n_users > 1 else h.mT)
+            nats = downlink_nats(heard.unflatten(-2, (link.n_users, -1)))
+        return (nats.mean(1) / math.log(2)).to(precoder.real.dtype)
 
     def outcome(
         self,
@@ -92,7 +96,7 @@ class Problem:
         """
         phi = self.hull.phi(self.hull.vertex(setting)) if phi is None else phi
         precoder, zeros = precoder.to(phi.dtype), torch.zeros_like(self.loudness, dtype=torch.int64)
-        rates = self.user_rates(precoder, self.link.held(phi) if held is None else held)
+        rates = self.user_rates(precoder, phi, held)
         return Outcome(
             precoder=precoder.unflatten(-2, (self.link.n_users, -1)).mT,
             setting=setting.to(phi.dtype) if self.hull.continuous else setting,
@@ -140,8 +144,10 @@ def take(batch: T, rows: Tensor | slice) -> T:
     Fields that a dataclass lists in `SHARED` have no batch dimension and are kept whole.
     """
     part: Any = batch
+    if isinstance(rows, Tensor) and rows.dtype == torch.bool:
+        rows = rows.nonzero()[:, 0]
     if isinstance(part, Tensor):
-        part = part[rows]
+        part = part[rows] if isinstance(rows, slice) else part.index_select(0, rows)
     elif hasattr(part, "__dataclass_fields__"):
         names = [field.name for field in fields(part) if field.name not in getattr(part, "SHARED", ())]
         part = replace(part, **{name: take(getattr(part, name), rows) for name in names})

@@ -19,7 +19,7 @@ def settle(problem: Problem, schedule: Schedule, held: Link, precoder: Tensor) -
     """The precoder [batch, K, U * S, n_in] for `Link.held`, from the one that the layers reached."""
     objective = problem.objective
     if not isinstance(objective, Uplink):
-        return water_fill(problem, held) if schedule.water_fill else precoder
+        return water_fill(problem, held)
     beams = last = held.beams(precoder)
     rule, step = Backtracking(), None
     for q in range(schedule.closing_steps):

@@ -16,6 +16,7 @@ from risbf_torch.core.objective import Objective
 from risbf_torch.core.settings import BOOST, PRECODER_WEIGHT, PULL, SHARPNESS
 from risbf_torch.models.blocks import PrecoderBlock, SurfaceBlock
 from risbf_torch.models.steps import PRECODER, SURFACE
+from risbf_torch.models.watched import Watched
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Iterate:
     value: Tensor | None = None
 
 
-class Layer(nn.Module):
+class Layer(Watched):
     """Extrapolate, then take a projected gradient step, first for the precoder and then for the RIS.
 
         P = F + w_F (F - F_last)        F' = project(P + alpha_F * grad_F(P, t))

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from itertools import repeat
-from operator import attrgetter, contains, itemgetter
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -16,46 +14,40 @@ from torch.nn.modules import module
 from risbf_torch.core.settings import BACKTRACKING, FIXED, NORMALISED
 from risbf_torch.models.layer import Layer
 from risbf_torch.models.steps import Backtracking, FixedStep, NormalisedStep
+from risbf_torch.models.watched import edits
 
 _STEPS: dict[int, Any] = {FIXED: FixedStep, BACKTRACKING: Backtracking, NORMALISED: NormalisedStep}
 _FORWARDS = {kind: kind.forward for kind in (Layer, *_STEPS.values())}
-_MODULES, _STEP, _PARAMETERS = map(itemgetter, ("_modules", "step", "_parameters"))
-_HOOKS, _PRE_HOOKS = itemgetter("_forward_hooks"), itemgetter("_forward_pre_hooks")
-_CONSTANTS, _SIZE = itemgetter("weight", "boost", "sharpness"), attrgetter("size")
+# For each list of layers that was found stock: when, which layers it had, and their numbers then.
+_inspected: WeakKeyDictionary[nn.ModuleList, tuple[Any, np.ndarray]] = WeakKeyDictionary()
 
 
 def stock_numbers(layers: nn.ModuleList, rule: int) -> np.ndarray | None:
-    """`numbers`, or None if a layer or step rule was replaced, patched or hooked. This runs on every call."""
-    step_type, each = _STEPS[rule], layers._modules.values()
+    """`numbers`, or None if a layer or step rule was replaced, patched or hooked."""
+    step_type = _STEPS[rule]
     if module._global_forward_hooks or module._global_forward_pre_hooks:
         return None
     if Layer.forward is not _FORWARDS[Layer] or step_type.forward is not _FORWARDS[step_type]:
         return None
-    # `map` keeps these passes over 50 layers out of the interpreter.
-    if set(map(type, each)) != {Layer}:
-        return None
-    owns = list(map(vars, each))
-    steps = list(map(_STEP, map(_MODULES, owns)))
-    if set(map(type, steps)) != {step_type}:
-        return None
-    both = owns + list(map(vars, steps))
-    if any(map(_HOOKS, both)) or any(map(_PRE_HOOKS, both)) or any(map(contains, both, repeat("forward"))):
-        return None
-    if rule != NORMALISED:
-        if any(map(_PARAMETERS, owns)):
+    state, known = (edits.count, *layers._modules.values()), _inspected.get(layers)
+    if known is None or known[0] != state:
+        if not all(_is_stock(layer, Layer) and _is_stock(layer.step, step_type) for layer in layers):
             return None
-        sizes = map(_SIZE, steps) if rule == FIXED else ()
-        return _constant_rows(tuple(sizes), tuple(map(_CONSTANTS, owns)))
-    rows = numbers(layers)
+        if rule != NORMALISED and list(layers.parameters()):
+            return None
+        known = _inspected[layers] = state, numbers(layers)
+    if rule != NORMALISED:
+        return known[1]
+    rows = numbers(layers)  # parameters change in place
     if not np.isfinite(rows).all():
         raise ValueError("the model has NaN or infinite parameters")
     return rows
 
 
-@functools.lru_cache(maxsize=32)
-def _constant_rows(sizes: tuple[float, ...], constants: tuple[tuple[float, ...], ...]) -> np.ndarray:
-    (weight, boost, sharpness), size = np.array(constants).T, np.array(sizes or [np.nan] * len(constants))
-    return np.stack([size, size, weight, weight, 0 * weight, boost, sharpness], 1)
+def _is_stock(part: Any, kind: type) -> bool:
+    return type(part) is kind and not (
+        part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part)
+    )
 
 
 def numbers(layers: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from risbf_torch.core.problem import take
 from risbf_torch.core.settings import DOUBLE_SLACK, FIRST_MOVE, LONGEST_MOVE, MAX_HALVINGS, SINGLE_SLACK
 from risbf_torch.models.blocks import Block
+from risbf_torch.models.watched import Watched
 
 PRECODER, SURFACE = 0, 1
 
@@ -22,7 +23,7 @@ class Step(NamedTuple):
     value: Tensor | None = None
 
 
-class FixedStep(nn.Module):
+class FixedStep(Watched):
     """The paper's single step size alpha."""
 
     def __init__(self, size: float) -> None:
@@ -36,7 +37,7 @@ class FixedStep(nn.Module):
         return Step(torch.full_like(block.value, self.size, dtype=block.point.real.dtype))
 
 
-class Backtracking(nn.Module):
+class Backtracking(Watched):
     """Try twice the last step, then halve it until the descent lemma holds; each channel for itself."""
 
     @torch.no_grad()
@@ -63,7 +64,7 @@ class Backtracking(nn.Module):
         return Step(size, reached)
 
 
-class NormalisedStep(nn.Module):
+class NormalisedStep(Watched):
     """A step of set length along the normalised gradient, so that one value suits every link.
 
     Attributes:

@@ -204,6 +204,8 @@ class _Descent:
             # Neither rounding nor a projection that ends on a state has a useful derivative.
             soft = hull.soften(end.aim)
             phi = phi + (soft - soft.detach())
+        if climbed.link.n_users == 1 and not self.schedule.water_fill:
+            return self.problem.outcome(setting, end.precoder, phi=phi, relaxed=relaxed)
         held = climbed.link.held(phi)
         precoder = settle(climbed, self.schedule, held, end.precoder)
         if self.schedule.polish:

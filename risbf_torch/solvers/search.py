@@ -33,7 +33,7 @@ DEFAULT_EFFORT = 2
 _TURN = math.pi * (3 - math.sqrt(5))
 _N_TURNS, _N_SURVIVORS = 8, 3
 # Two results within this share of the best have found the same summit.
-_LEVEL = 2e-3
+_LEVEL = 3e-3
 # With so few controls the relaxation misleads, and polishing is cheap.
 _TINY_PANEL = 24
 # With no more than 2 to this many settings, trying them all costs about as much as the rounds.
