@@ -81,7 +81,9 @@ class Channels:
                 any, come before n_ris, in that order.
             h_sd, wideband, multiuser: As in `Channels`.
         """
-        return _Cascaded(cascaded, h_sd, wideband, multiuser)
+        channels = _Cascaded(cascaded, h_sd, wideband, multiuser)
+        _ = channels.hops  # factorised once, here, so that solving costs what it does on hops
+        return channels
 
     def _adopt(self, given: dict[str, Any], wideband: bool, multiuser: bool) -> None:
         own = vars(self)
