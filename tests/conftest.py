@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -56,7 +57,10 @@ class Command:
 @pytest.fixture
 def risbf(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    return Command(capsys)
+    yield Command(capsys)
+    # joblib keeps its workers, and they would stay in this test's folder.
+    if loky := sys.modules.get("joblib.externals.loky"):
+        loky.get_reusable_executor().shutdown()
 
 
 @pytest.fixture

@@ -50,7 +50,7 @@ def test_very_weak_links_keep_the_budget_and_are_still_optimised(options, backen
         solution, audible = model(given, snr_db), model(given, -50.0)
     assert (solution.precoder.abs().square().sum((-2, -1)) <= 2.0001).all()
     if "step_size" not in options:
-        assert (solution.rate * 10 ** (-snr_db / 10)).mean() >= 0.99e5 * audible.rate.mean()
+        assert (solution.rate.numpy() * 10 ** (-snr_db / 10)).mean() >= 0.99e5 * audible.rate.mean()
 
 
 @pytest.mark.parametrize("n_ris", [1, 4, 16, 64])

@@ -39,7 +39,7 @@ def test_the_shipped_networks_beat_exact_mode():
     assert np.mean(shares) >= 1.005
 
 
-@pytest.mark.parametrize("bits", [3, 4, 8, None])
+@pytest.mark.parametrize("bits", [3, 4, 6, 8, None])
 def test_the_shipped_networks_serve_finer_phases(bits):
     for name in ("fig3-256-2bit", "fig4-256-2bit-40dBm", "rayleigh-100-2bit"):
         row = ROWS[name]

@@ -8,5 +8,3 @@ data:
   n_rx: [1]
 model:
   n_streams: 1
-  init: multiuser
-  n_layers: 32

@@ -10,7 +10,15 @@ import numpy as np
 
 from risbf_torch.batch import Batch
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.settings import BOOST, NORMALISED, PRECODER_STEP, SHARPNESS, SURFACE_STEP, Schedule
+from risbf_torch.core.settings import (
+    BOOST,
+    NORMALISED,
+    PRECODER_STEP,
+    PULL,
+    SHARPNESS,
+    SURFACE_STEP,
+    Schedule,
+)
 from risbf_torch.io.disk import bundled
 
 _LOGARITHMIC = [PRECODER_STEP, SURFACE_STEP, BOOST, SHARPNESS]
@@ -30,12 +38,23 @@ def shipped_name(alphabet: Alphabet, multiuser: bool) -> str:
     return f"users-{states}" if multiuser else states
 
 
+def for_states(layers: np.ndarray, alphabet: Alphabet) -> np.ndarray:
+    """`layers` that were tuned for at most 8 states, for `alphabet`.
+
+    With n times the states, each has 1/n of the weight. Steps shrink with that, and the pull stays as strong.
+    """
+    share, layers = min(8 / len(alphabet.basis), 1), layers.copy()
+    layers[:, SURFACE_STEP] *= share
+    layers[:, PULL] /= share
+    return layers
+
+
 def tuned_layers(alphabet: Alphabet, multiuser: bool, count: int | None = None) -> np.ndarray:
     """`Schedule.layers` for a soft random start, as `benchmarks/annealing.py` tuned them."""
     tuned = json.loads((bundled("checkpoints") / "annealing.json").read_text())[
         shipped_name(alphabet, multiuser)
     ]
-    return stretch(np.array(tuned["knots"]), count or tuned["n_layers"])
+    return for_states(stretch(np.array(tuned["knots"]), count or tuned["n_layers"]), alphabet)
 
 
 @functools.lru_cache(maxsize=32)

@@ -13,7 +13,8 @@ from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.utility import Utility
 from risbf_torch.io.disk import PathLike, bundled, existing, load_torch
-from risbf_torch.models.annealing import shipped_name
+from risbf_torch.models import readout
+from risbf_torch.models.annealing import for_states, shipped_name
 from risbf_torch.models.dacbpg import DACBPG
 
 FORMAT = "risbf-checkpoint"
@@ -96,6 +97,10 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
             "which cannot change, except to learn more kinds of parameter"
         )
     model.load_state_dict(own | weights)
+    if len(model._alphabet.basis) > 8 and Path(path) == pretrained_path(
+        model._alphabet, saved.get("init") == "multiuser"
+    ):
+        readout.assign(model.layers, for_states(readout.numbers(model.layers), model._alphabet))
     return model.eval()
 
 

@@ -11,7 +11,7 @@ from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.problem import Outcome
 from risbf_torch.core.settings import EXACT, NORMALISED, Schedule
 from risbf_torch.models import backends, readout
-from risbf_torch.models.checkpoints import load_checkpoint, pretrained_path
+from risbf_torch.models.checkpoints import load_pretrained
 from risbf_torch.models.passes import Passes
 from risbf_torch.solvers.options import Options
 
@@ -31,5 +31,5 @@ def unfolded(batch: Batch, options: Options) -> Outcome:
 def shipped(alphabet: Alphabet, multiuser: bool) -> tuple[Schedule, str]:
     """The layers and the start of a shipped network."""
     with torch.device("cpu"):
-        model = load_checkpoint(pretrained_path(alphabet, multiuser))
+        model = load_pretrained(multiuser=multiuser, **alphabet.arguments())
     return Schedule(NORMALISED, readout.numbers(model.layers)), model._start

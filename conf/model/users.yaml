@@ -1,0 +1,7 @@
+# A network that begins as suits several users.
+defaults:
+  - unfolded
+
+n_streams: 1
+n_layers: 32
+init: multiuser
