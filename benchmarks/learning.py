@@ -4,6 +4,7 @@ python -m benchmarks.learning [--out results/learning] [--only table|plot]
 """
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,11 @@ import risbf_torch as rb
 from benchmarks.cases import ROWS, has_users, solver, stack, weights
 from benchmarks.harness import median_seconds, print_table
 from risbf_torch.experiments import plots
+from risbf_torch.models.checkpoints import pretrained_path, read_checkpoint
 from risbf_torch.statistics import mean_and_interval
+from risbf_torch.training import DataConfig, sources
 
+Score = Callable[[rb.DACBPG], float]
 TEST_SEED, TUNING_SEED = 2, 3
 PANELS = {
     "fig4-256-2bit-40dBm": "One user, 256 elements, 2 bits",
@@ -29,17 +33,38 @@ def rates(model: rb.DACBPG, row: Any, channels: rb.Channels) -> np.ndarray:
     return model(channels, row.snr_db, weights=weights(row)).rate.numpy()
 
 
-@torch.no_grad()
-def best_constant(row: Any) -> rb.DACBPG:
-    """The shipped network with the same parameters in every layer, tuned on this very case."""
-    model = rb.load_pretrained(row.bits, row.n_streams, multiuser=has_users(row))
+def on_case(row: Any) -> Score:
+    """The mean rate on other channels of this very case."""
     channels = stack(row, row.links(48 if has_users(row) else 128, TUNING_SEED))
+    return lambda model: float(rates(model, row, channels).mean())
+
+
+def on_training_data(bits: int, multiuser: bool) -> Score:
+    """The measure that the shipped network was trained on, over some of its batches."""
+    config = read_checkpoint(pretrained_path(rb.Panel(bits)._alphabet, multiuser))["config"]["data"]
+    source = sources.source(DataConfig(**config), TUNING_SEED)
+    samples = [source[sources.TRAIN, index] for index in range(24 if multiuser else 20)]
+
+    def score(model: rb.DACBPG) -> float:
+        total = 0.0
+        for sample in samples:
+            model.n_streams = sample.n_streams or 1
+            total += float(model(sample.truth, sample.snr_db, weights=sample.weights).rate.log1p().mean())
+        return total
+
+    return score
+
+
+@torch.no_grad()
+def best_constant(bits: int, n_streams: int, multiuser: bool, measure: Score) -> rb.DACBPG:
+    """The shipped network with the same parameters in every layer, those that `measure` likes best."""
+    model = rb.load_pretrained(bits, n_streams, multiuser=multiuser)
 
     def score(values: torch.Tensor) -> float:
         for layer in model.layers:
             for weight, value in zip(layer.parameters(), values.view(-1, 2), strict=True):
                 weight.copy_(value)
-        return float(rates(model, row, channels).mean())
+        return measure(model)
 
     # A compass search, from the mean over the trained layers.
     best = torch.stack([torch.cat(list(layer.parameters())) for layer in model.layers]).mean(0)
@@ -53,20 +78,25 @@ def best_constant(row: Any) -> rb.DACBPG:
 
 
 def table() -> None:
-    lines = []
+    lines, general = [], {}
     for name, row in ROWS.items():
-        channels = stack(row, row.links(200 if has_users(row) else 500, TEST_SEED))
-        constant = rates(best_constant(row), row, channels)
+        several, kind = has_users(row), (row.bits, has_users(row))
+        if kind not in general:
+            general[kind] = best_constant(row.bits, 1, several, on_training_data(*kind))
+        general[kind].n_streams = row.n_streams
+        channels = stack(row, row.links(200 if several else 500, TEST_SEED))
         exact, shipped, more = (
             solver(row, method, effort=effort)(channels).rate.numpy()
             for method, effort in (("exact", None), ("unfolded", 1), ("unfolded", 4))
         )
-        gain, interval = mean_and_interval(100 * (shipped - constant) / constant.mean())
-        means = (f"{each.mean():.2f}" for each in (exact, constant, shipped, more))
-        lines.append([f"`{name}`", *means, f"{gain:+.1f} ± {interval:.1f}%"])
-    print_table(
-        "bit/s/Hz", ["Case", "Exact", "Best constants", "Shipped", "`effort=4`", "Training adds"], lines
-    )
+        lines.append([f"`{name}`", *(f"{each.mean():.2f}" for each in (exact, shipped, more))])
+        for rival in (general[kind], best_constant(row.bits, row.n_streams, several, on_case(row))):
+            constant = rates(rival, row, channels)
+            lines[-1].append(
+                "{:+.1f}±{:.1f}%".format(*mean_and_interval(100 * (shipped - constant) / constant.mean()))
+            )
+    header = ["Case", "Exact", "Network", "`effort=4`", "Over constants", "Over the case's own"]
+    print_table("bit/s/Hz", header, lines)
 
 
 def plot(path: Path) -> None:

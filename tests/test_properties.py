@@ -1,5 +1,7 @@
 """What holds for every method, on seeded random problems."""
 
+import threading
+
 import numpy as np
 import pytest
 import torch
@@ -190,3 +192,15 @@ def test_one_channel_at_a_time_is_solved_as_in_a_batch(method, states, wideband)
                 rb.solve(given[index], power, 2, method=method, **states),
             ):
                 torch.testing.assert_close(vars(alone), vars(together[index]), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("n_users", [None, 3])
+def test_a_first_hop_too_large_to_keep_packed_gives_the_same_result(n_users, monkeypatch):
+    from risbf_torch.kernels import run, workspace
+
+    given = rb.scenarios.preset("rician", n_ris=30, n_subcarriers=3, n_users=n_users).draw(3)
+    kept = rb.solve(given, -15.0, 2, method="search", effort=1)
+    monkeypatch.setattr(workspace, "_RESIDENT_BYTES", 0)
+    monkeypatch.setattr(run, "_kept", threading.local())
+    assert torch.equal(rb.solve(given, -15.0, 2, method="search", effort=1).precoder, kept.precoder)
+    assert not any(space.link.resident for space in run._kept.spaces.values())

@@ -289,3 +289,13 @@ def test_channels_and_solutions_behave_like_batches():
     narrowed = solution.to(torch.complex64)
     assert (narrowed.phi.dtype, narrowed.rate.dtype) == (torch.complex64, torch.float32)
     assert narrowed.states.dtype == torch.int64
+
+
+def test_a_change_after_a_call_is_noticed():
+    model, calls = rb.DACBPG(2, n_layers=3, step_size=0.3), []
+    first = model(channels(), 0.0).relaxed
+    model.layers[0].step.size = 0.01
+    assert not model(channels(), 0.0).relaxed.allclose(first)
+    model.layers[1].register_forward_hook(lambda *_: calls.append(1))
+    model(channels()[0], 0.0)
+    assert calls == [1]
