@@ -54,7 +54,7 @@ def elements() -> None:
     for backend in BACKENDS:
         model = rb.DACBPG(2, 2, n_layers=20, tolerance=0, backend=backend)
         jobs = {n: partial(model, preset("fig3", n_ris=n).draw(count), SNR_DB) for n, count in sizes.items()}
-        times = [t / sizes[n] / 20 for n, t in median_seconds(jobs, 7).items()]
+        times = [t / sizes[n] / 20 for n, t in median_seconds(jobs, 5).items()]
         rows.append([backend, *(f"{1e6 * t:.1f} ({t / times[0]:.1f}x)" for t in times)])
     print_table(
         "Microseconds for each of 20 iterations", ["Back end", *(f"{n} elements" for n in sizes)], rows
@@ -75,7 +75,7 @@ def subcarriers() -> None:
     for backend in BACKENDS:
         model = rb.DACBPG(2, 2, n_layers=20, tolerance=0, backend=backend)
         jobs = {k: partial(model, preset("fig3", n_subcarriers=k).draw(4), SNR_DB) for k in sizes}
-        times = [f"{1e3 * t / 4:.1f}" for t in median_seconds(jobs, 5).values()]
+        times = [f"{1e3 * t / 4:.1f}" for t in median_seconds(jobs, 1).values()]
         rows.append([backend, *times, *(f"{in_new_process(2, _memory, backend, 4, k):.0f}" for k in sizes)])
     header = ["Back end", *(f"{unit}, {k} subcarriers" for unit in ("ms", "MB") for k in sizes)]
     print_table("Time for each channel (20 iterations), and working memory of 4", header, rows)

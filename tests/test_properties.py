@@ -203,4 +203,4 @@ def test_a_first_hop_too_large_to_keep_packed_gives_the_same_result(n_users, mon
     monkeypatch.setattr(workspace, "_RESIDENT_BYTES", 0)
     monkeypatch.setattr(run, "_kept", threading.local())
     assert torch.equal(rb.solve(given, -15.0, 2, method="search", effort=1).precoder, kept.precoder)
-    assert not any(space.link.resident for space in run._kept.spaces.values())
+    assert all(space.link.resident == 1 for space in run._kept.spaces.values())

@@ -55,6 +55,9 @@ class _Unbuilt(codegen.JITCodeLibrary):
             if not function.is_declaration:
                 function.add_function_attribute("nounwind")
 
+    def add_ir_module(self, module: Any) -> None:
+        self.add_llvm_module(llvm.parse_assembly(str(module)))  # the whole is verified later
+
     def finalize(self) -> None:
         self._finalized = True
 
@@ -75,6 +78,16 @@ class _Whole(_Unbuilt):
         options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
         builder = llvm.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _Lean(compiler.Compiler):
+    """Numba's pipeline without the passes for closures and inlining, which routines never need."""
+
+    def define_pipelines(self) -> list[Any]:
+        (manager,) = super().define_pipelines()
+        manager.passes = [each for each in manager.passes if "inline" not in each[0].name().lower()]
+        manager.finalize()
+        return [manager]
 
 
 class _Pipeline(compiler.Compiler):
@@ -102,10 +115,11 @@ def routine(function: F) -> F:
                 flags, target = compiler.Flags(), cpu_target.target_context
                 cpu_target.options.parse_as_flags(flags, _OPTIONS)
                 flags.no_compile = flags.no_cpython_wrapper = True
+                flags.enable_ssa = False
                 library = _Unbuilt(target.codegen(), function.__name__)
                 chosen = variants.get(getattr(args[0], "record_class", None), function)
                 compiled[args] = compiler.compile_extra(
-                    self.context, target, chosen, args, None, flags, {}, library=library
+                    self.context, target, chosen, args, None, flags, {}, library=library, pipeline_class=_Lean
                 )
             return templates.signature(compiled[args].signature.return_type, *args)
 
@@ -154,7 +168,7 @@ class Kernel:
         class Notice(numba.core.event.Listener):
             def on_start(self, event: Any) -> None:
                 if event.data["dispatcher"] is dispatcher:
-                    message = f"risbf: compiling the kernel for {kind}, once (about 10 s)"
+                    message = f"risbf: compiling the kernel for {kind}, once (10 to 15 s)"
                     print(message, file=sys.stderr, flush=True)
 
             def on_end(self, event: Any) -> None:

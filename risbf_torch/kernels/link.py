@@ -54,17 +54,16 @@ def _pack_sender(link: Any, k: int, out: Rows) -> None:
     if link.reach > link.direct:
         rows = len(link.direct_hop) // link.n_bands
         pack(beyond(out, link.direct), link.direct_hop, k * rows, rows, link.direct_scale, down)
-    link.packed = k
 
 
 @routine
 def sender(link: Any, k: int) -> Rows:
     """Subcarrier k of `link.transmit`."""
-    if link.resident:
-        return link.transmit + k * link.n_users * link.n_in
-    if link.packed != k:
-        _pack_sender(link, k, link.transmit)
-    return link.transmit
+    out = link.transmit + min(k, link.resident) * link.n_users * link.n_in
+    if k >= link.resident and link.packed != k:
+        _pack_sender(link, k, out)
+        link.packed = k
+    return out
 
 
 @routine
@@ -91,7 +90,7 @@ def load_channel(
     link.reach, link.packed = link.direct + (link.n_out if direct > 0 else 0), -1
     rows = len(second_hop) // link.n_bands
     for k in range(link.n_bands):
-        if link.resident:
+        if k < link.resident:
             _pack_sender(link, k, sender(link, k))
         pack(
             link.receive + k * link.n_out,

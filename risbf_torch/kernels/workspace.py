@@ -18,8 +18,8 @@ from risbf_torch.core.wiring import Wiring
 from risbf_torch.kernels.records import Rows
 from risbf_torch.kernels.simd import VECTOR_BYTES
 
-# A larger first hop comes from main memory on every pass anyway, so it is packed anew for each.
-_RESIDENT_BYTES = 2**25
+# What is kept of a packed first hop. Further subcarriers are packed anew for each pass over them.
+_RESIDENT_BYTES = 2**26
 
 
 class Sizes(NamedTuple):
@@ -49,8 +49,8 @@ class Link(NamedTuple):
     direct: int  # the column of the field, and of `transmit`, at which the direct link begins
     reach: int  # where both end
     banded: int  # 1 if `phi` has a row for each subcarrier
-    resident: bool  # whether `transmit` holds every subcarrier
-    packed: int  # otherwise, the one that it holds
+    resident: int  # how many subcarriers `transmit` keeps
+    packed: int  # the one in its spare place, after those
     first_hop: ndarray  # as it was given, [K * rows, 2 * columns]
     direct_hop: ndarray
     first_scale: float
@@ -231,12 +231,11 @@ def allocate(sizes: Sizes, real: Any) -> Workspace:
     def link_and_beams(n_paths: int) -> tuple[Link, Beams]:
         direct, nothing = _padded(n_paths, real), np.zeros((0, 0), real)
         reach = direct + out
-        resident = (
-            k == 1 or not n_paths or 2 * k * n_users * n_in * reach * nothing.itemsize <= _RESIDENT_BYTES
-        )
+        fitting = max(1, _RESIDENT_BYTES // (2 * n_users * n_in * reach * nothing.itemsize))
+        resident = min(k, fitting) if n_paths else k
         link = Link(
             k, n_users, n_streams, n, n_in, n_out, n_paths, field, direct, reach, int(banded), resident, -1,
-            nothing, nothing, 1.0, 1.0, rows((k if resident else 1) * n_users * n_in, reach),
+            nothing, nothing, 1.0, 1.0, rows(min(k, resident + 1) * n_users * n_in, reach),
             rows(k * n_out if n_paths else 0, direct), rows(n_phi, direct), rows(max(n, 2), reach),
         )  # fmt: skip
         now, last, direction = (rows(count * n, field + reach) for count in (k, k, 1))
