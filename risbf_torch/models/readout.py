@@ -44,10 +44,11 @@ def stock_numbers(layers: nn.ModuleList, rule: int) -> np.ndarray | None:
     return rows
 
 
-def _is_stock(part: Any, kind: type) -> bool:
-    return type(part) is kind and not (
-        part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part)
-    )
+def _is_stock(part: Any, kind: Any) -> bool:
+    if type(part) is not kind:
+        return False
+    own = vars(part)
+    return not (own["_forward_hooks"] or own["_forward_pre_hooks"] or "forward" in own)
 
 
 def numbers(layers: Any) -> np.ndarray:
