@@ -78,6 +78,8 @@ def _mix(
     with cgutils.for_range(builder, inner) as loop:
         sources = [vectors(right, loop.index, index(v * kind.lanes)) for v in range(width)]
         factors = [planes(builder, left, index(r), loop.index) for r in range(height)]
+        for pointer in sources[0] if width > 1 else ():
+            simd.request(builder, builder.gep(pointer, [index(4)]), 3)
         sums.add(
             [[simd.spread(builder, kind, builder.load(p)) for p in pair] for pair in factors],
             [[builder.load(p, align=1) for p in pair] for pair in sources],

@@ -24,25 +24,31 @@ def unit(z: complex) -> complex:
 
 @routine
 def _raise_to_rank_one(modes: Any, side: int, single: bool) -> Rows:
-    """Square the Hermitian `modes.gram` until one eigenvector is left; return it as a unit row.
+    """The top eigenvector of the Hermitian `modes.gram`, as a unit row.
 
-    Each squaring doubles the exponent, so this converges where plain power iteration would crawl.
+    Squaring doubles the exponent, and so converges where power iteration would crawl. It costs `side`
+    steps of that, which therefore takes over once so many would reach rounding.
     """
-    gram, square = modes.gram, modes.square
-    for _ in range(16 if single else 40):
+    gram, square, rounding, n_steps = modes.gram, modes.square, -17.0 if single else -37.0, 0
+    for _ in range(17 if single else 41):
         trace = 0.0
         for i in range(side):
             trace += gram[i, i].real
         scaled(square, 1 / trace, gram, side, side)
-        mix(gram, square, square, side, side, side)
-        # What is left of the other eigenvectors is the square of this, and so below rounding.
-        if 1 - overlap(square, square, side, side) < (3e-4 if single else 1e-8):
+        # The logarithm of a bound on the second eigenvalue over the first
+        decay = math.log(max(1 / overlap(square, square, side, side) - 1, 1e-6 if single else 1e-14))
+        if decay * (side + 1) < rounding:
+            n_steps = int(rounding / decay)
             break
+        mix(gram, square, square, side, side, side)
     strongest = 0
     for i in range(side):
-        if gram[i, i].real > gram[strongest, strongest].real:
+        if square[i, i].real > square[strongest, strongest].real:
             strongest = i
-    row = gram + strongest
+    row = square + strongest
+    for step in range(n_steps):
+        mix(gram + step % 2, row, square, 1, side, side)
+        row = gram + step % 2
     scaled(row, 1 / math.sqrt(overlap(row, row, 1, side)), row, 1, side)
     return row
 

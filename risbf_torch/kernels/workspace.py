@@ -260,8 +260,8 @@ def allocate(sizes: Sizes, real: Any) -> Workspace:
     )  # fmt: skip
     chirp = probe(max(other, k, n_controls, 2), torch.from_numpy(np.zeros(0, complex))).numpy()
     modes = Modes(
-        rows(side, other), rows(side, other), rows(side, side), rows(side, side), rows(2, max(other, k)),
-        _filled(chirp[None], real), np.zeros(n_streams), 0.0, 0,
+        rows(side, other), rows(side, other), rows(side + 1, side), rows(side, side),
+        rows(2, max(other, k)), _filled(chirp[None], real), np.zeros(n_streams), 0.0, 0,
     )  # fmt: skip
     pool = Pool(
         np.zeros(n_finalists), np.zeros((n_finalists, n_controls), np.int64),
