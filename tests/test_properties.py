@@ -1,7 +1,5 @@
 """What holds for every method, on seeded random problems."""
 
-import threading
-
 import numpy as np
 import pytest
 import torch
@@ -201,6 +199,6 @@ def test_a_first_hop_too_large_to_keep_packed_gives_the_same_result(n_users, mon
     given = rb.scenarios.preset("rician", n_ris=30, n_subcarriers=3, n_users=n_users).draw(3)
     kept = rb.solve(given, -15.0, 2, method="search", effort=1)
     monkeypatch.setattr(workspace, "_RESIDENT_BYTES", 0)
-    monkeypatch.setattr(run, "_kept", threading.local())
+    monkeypatch.setattr(run, "_idle", {})
     assert torch.equal(rb.solve(given, -15.0, 2, method="search", effort=1).precoder, kept.precoder)
-    assert all(space.link.resident == 1 for space in run._kept.spaces.values())
+    assert {space.link.resident for space in run._idle.values()} == {1}

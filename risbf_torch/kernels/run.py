@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,14 +23,14 @@ from risbf_torch.core.utility import UTILITIES
 from risbf_torch.kernels import loop
 from risbf_torch.kernels.workspace import Sizes, Workspace, allocate, hull_of
 
-# A chunk is short, so that threads finish together, Ctrl-C is heard and copies stay small.
-_CHUNK_BYTES = 2**22
+# A chunk is short, so that Ctrl-C is heard and copies stay small.
+_CHUNK_BYTES = 2**23
 _CHUNK_CHANNELS = 64
 # Less work than this, in bytes of channel, is not worth starting a thread for.
 _THREAD_BYTES = 2**19
-_KEPT_BYTES, _KEPT_SPACES = 2**23, 4
+_KEPT_BYTES, _KEPT_SPACES = 2**23, 8
 _EACH = ("snr_db", "weights", "states", "phases", "precoder")  # the inputs that may differ by channel
-_kept = threading.local()
+_idle: dict[Any, Workspace] = {}
 
 
 class _Layout:
@@ -59,15 +59,15 @@ class _Layout:
             zeros(size, np.int64), zeros((size, n_history), self.real), zeros(size), zeros(size, bool),
         )  # fmt: skip
 
-    def workspace(self) -> Workspace:
-        """One of this thread's last few if it fits: allocating costs more than solving a channel."""
-        spaces, key = _kept.__dict__.setdefault("spaces", {}), (self.sizes, self.real)
-        workspace = spaces.pop(key, None) or allocate(*key)
+    def borrow(self, thread: int = 0) -> Workspace:
+        """An earlier call's if there is one: allocating costs more than solving a channel."""
+        return _idle.pop((self.sizes, self.real, thread), None) or allocate(self.sizes, self.real)
+
+    def give_back(self, workspace: Workspace, thread: int = 0) -> None:
         if self.channel_bytes <= _KEPT_BYTES:
-            spaces[key] = workspace
-            if len(spaces) > _KEPT_SPACES:
-                del spaces[next(iter(spaces))]
-        return workspace
+            _idle[self.sizes, self.real, thread] = workspace
+            for key in list(_idle)[:-_KEPT_SPACES]:
+                _idle.pop(key, None)
 
 
 def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = False) -> Outcome:
@@ -83,23 +83,21 @@ def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = Fals
 
     work = (layout.channel_bytes + 2**14 * batch.n_users) * n_starts
     n_threads = 1 if size == 1 else max(1, min(torch.get_num_threads(), size, size * work // _THREAD_BYTES))
-    turns = -(-size // (n_threads * max(1, min(_CHUNK_BYTES // work, _CHUNK_CHANNELS))))
-    length = -(-size // (n_threads * turns))
     varying = [name for name in _EACH if len(getattr(given, name)) == size]
 
-    def solve(chunks: Any) -> None:
-        workspace = layout.workspace()
-        for first in chunks:
-            chunk = slice(first, min(first + length, size))
-            rows = np.zeros((3, chunk.stop - first), np.int64)
+    def solve(thread: int, chunks: Iterator[slice]) -> None:
+        workspace = layout.borrow(thread)
+        for chunk in chunks:
+            rows = np.zeros((3, chunk.stop - chunk.start), np.int64)
             arrays = [hop.fetch(chunk, rows[i]) for i, hop in enumerate(hops)] + [layout.no_hop]
             own = given._replace(rows=rows, **{name: getattr(given, name)[chunk] for name in varying})
-            part = out if length == size else Outcome(*[field[chunk] for field in out])
+            part = out if rows.shape[1] == size else Outcome(*[field[chunk] for field in out])
             loop.descend(layout.kind, workspace, layout.hull, schedule, own, part, *arrays[:3])
+        layout.give_back(workspace, thread)
 
-    _share(solve, range(0, size, length), n_threads)
+    _share(solve, _chunks(size, work, n_threads), n_threads)
     if not math.isfinite(out.user_rates.sum()):
-        _kept.__dict__.clear()
+        _idle.clear()
         raise batch.not_finite()
     if wiring.continuous:
         out = out._replace(setting=out.phi[:, 0, wiring.first_paths] * (1 / wiring.alphabet.basis[0].real))
@@ -131,7 +129,9 @@ class Repeat:
             arrays.append(ndarray(shape, layout.real, hop.numpy()))
         arrays.append(layout.no_hop)
         out, given = layout.outcome(1), loop.Inputs(self.rows, np.array([snr_db], float), *self.given)
-        loop.descend(layout.kind, layout.workspace(), layout.hull, schedule, given, out, *arrays[:3])
+        workspace = layout.borrow()
+        loop.descend(layout.kind, workspace, layout.hull, schedule, given, out, *arrays[:3])
+        layout.give_back(workspace)
         if not out.user_rates.item() < math.inf or out.loudness.item() > SINGLE_LOUD or out.saddle.item():
             return None
         tensor, elements = torch.from_numpy, self.elements
@@ -194,27 +194,37 @@ class _Hop:
         return array.reshape(-1).view(self.real).reshape(-1, k * rows, 2 * columns)
 
 
-def _share(work: Callable[[Any], None], items: range, n_threads: int) -> None:
-    """Call `work` on this thread and on others, with iterators that share `items` between them."""
+def _chunks(size: int, work: int, n_threads: int) -> Iterator[slice]:
+    """Slices of channels that each take `work`. They shrink, so that the threads finish together."""
+    first, longest = 0, min(_CHUNK_BYTES // work, _CHUNK_CHANNELS)
+    while first < size:
+        share = max((size - first) // (2 * n_threads - 1), _THREAD_BYTES // work)
+        stop = min(first + max(1, min(share, longest)), size)
+        yield slice(first, stop)
+        first = stop
+
+
+def _share(work: Callable[[int, Iterator[slice]], None], queue: Iterator[slice], n_threads: int) -> None:
+    """Call `work` on this thread and on others, each with its number and its share of `queue`."""
     if n_threads == 1:
-        return work(items)
-    queue, lock = iter(items), threading.Lock()
+        return work(0, queue)
+    lock = threading.Lock()
     failures: list[BaseException] = []
 
-    def following() -> int | None:
+    def following() -> slice | None:
         with lock:
             return None if failures else next(queue, None)
 
-    def guarded() -> None:
+    def guarded(thread: int) -> None:
         try:
-            work(iter(following, None))
+            work(thread, iter(following, None))
         except BaseException as error:
             failures.append(error)
 
-    helpers = [threading.Thread(target=guarded) for _ in range(n_threads - 1)]
+    helpers = [threading.Thread(target=guarded, args=(thread,)) for thread in range(1, n_threads)]
     for helper in helpers:
         helper.start()
-    guarded()
+    guarded(0)
     for helper in helpers:
         helper.join()
     if failures:

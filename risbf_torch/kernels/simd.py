@@ -189,12 +189,12 @@ def _store(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(cast_float(builder, half, stored), pointer, align=1)
 
 
-def request(builder: Any, pointer: Any, locality: int) -> None:
+def prefetch(builder: Any, pointer: Any) -> None:
     """Ask for the cache line at `pointer`, which need not be valid."""
     byte = ir.IntType(8).as_pointer()
     kind = ir.FunctionType(ir.VoidType(), [byte, _INDEX, _INDEX, _INDEX])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.bitcast(pointer, byte), _INDEX(0), _INDEX(locality), _INDEX(1)])
+    builder.call(function, [builder.bitcast(pointer, byte), _INDEX(0), _INDEX(3), _INDEX(1)])
 
 
 # What kernel code calls.
