@@ -14,7 +14,6 @@ from risbf_torch.core.settings import (
     CALM_ITERATIONS,
     FAINT,
     FIXED,
-    MAX_SWEEPS,
     PRECODER_STEP,
     PRECODER_WEIGHT,
     PULL,
@@ -25,19 +24,15 @@ from risbf_torch.core.settings import (
     SURFACE_WEIGHT,
     Schedule,
 )
-from risbf_torch.kernels.closing import finish, settle
 from risbf_torch.kernels.compiler import Kernel, routine
-from risbf_torch.kernels.hull import blend, lean, n_tables, round_phi, set_phi, set_vertex
+from risbf_torch.kernels.ends import BITS, close, copy_precoders, lowest, nominate, offer
+from risbf_torch.kernels.hull import blend, lean, set_phi, set_vertex
 from risbf_torch.kernels.layer import forget, precoder_step, surface_step
 from risbf_torch.kernels.link import is_single, load_channel
-from risbf_torch.kernels.matrices import scaled
-from risbf_torch.kernels.objective import admit, value, worth
-from risbf_torch.kernels.polish import sweep
-from risbf_torch.kernels.records import Rows, record
+from risbf_torch.kernels.objective import admit
+from risbf_torch.kernels.records import record
 from risbf_torch.kernels.starts import first_precoder, is_flat, radiate_all, spectral_phases
 from risbf_torch.kernels.workspace import Hull, Workspace
-
-_BITS = 1 / math.log(2)
 
 
 class Inputs(NamedTuple):
@@ -82,11 +77,6 @@ def _own(array: ndarray, i: int) -> int:
 
 
 @routine
-def _copy_precoders(link: Any, out: Rows, source: Rows) -> None:
-    scaled(out, 1.0, source, link.n_bands * link.n_rows, link.n_in)
-
-
-@routine
 def _begin(job: Any, start: int) -> None:
     objective, link, beams, hull, surface, given = (
         job.objective,
@@ -121,50 +111,23 @@ def _begin(job: Any, start: int) -> None:
 
 
 @routine
-def _close(job: Any, polish: bool) -> Rows:
-    """Round the weights, and return the downlink precoder. Only polishing disturbs the iterate."""
-    objective, link, beams, closing = job.objective, job.link, job.beams, job.closing
-    objective.gain, objective.sharpness = job.climbed_gain, SHARPEST
-    round_phi(link, job.hull, job.surface)
-    _copy_precoders(link, closing.now, beams.now)
-    for sweeps in range(MAX_SWEEPS + 1):
-        settle(objective, link, job.held, closing, job.modes, job.schedule)
-        if not polish or sweeps == MAX_SWEEPS:
-            break
-        _copy_precoders(link, beams.now, closing.now)
-        radiate_all(link, beams)
-        job.out.iterations[job.i] += 1
-        if not sweep(objective, link, beams, job.hull, job.surface):
-            break
-    return finish(objective, link, beams, job.held, closing, job.schedule, job.gain)
-
-
-@routine
-def _weakest(scores: ndarray, count: int) -> int:
-    weakest = 0
-    for j in range(count):
-        weakest = j if scores[j] < scores[weakest] else weakest
-    return weakest
-
-
-@routine
 def _iterate(job: Any) -> bool:
     """Run the layers. False if the start was dropped at the gate."""
     objective, link, schedule, history = job.objective, job.link, job.schedule, job.out.history[job.i]
     rule, layers, step, nats, calm = schedule.rule, schedule.layers, 0.0, math.nan, 0
     for q in range(len(layers) + 1):
         if len(history):
-            _close(job, False)
+            close(job, False)
             rate, weights = 0.0, job.given.weights[_own(job.given.weights, job.i)]
             for user in range(link.n_users):
-                rate += weights[user] * objective.totals[0, user] * _BITS
+                rate += weights[user] * objective.totals[0, user] * BITS
             for later in range(q, len(history)):
                 history[later] = rate
             set_phi(link, job.hull, job.surface, job.surface.weights)
         if q == len(layers) or calm == CALM_ITERATIONS:
             break
         if q == schedule.gate and schedule.n_survivors:
-            weakest = _weakest(job.pool.survivors, schedule.n_survivors)
+            weakest = lowest(job.pool.survivors, schedule.n_survivors)
             if nats < job.pool.survivors[weakest]:
                 return False
             job.pool.survivors[weakest] = nats
@@ -190,59 +153,6 @@ def _iterate(job: Any) -> bool:
 
 
 @routine
-def _nominate(job: Any) -> None:
-    """Let the iterate replace the weakest finalist, if it is better and not already one."""
-    link, hull, surface, pool = job.link, job.hull, job.surface, job.pool
-    job.objective.gain, job.objective.sharpness = job.climbed_gain, SHARPEST
-    round_phi(link, hull, surface)
-    score, j = value(job.objective, link, job.beams), _weakest(pool.scores, job.schedule.n_finalists)
-    for other in range(0 if hull.continuous else job.schedule.n_finalists):
-        n = 0
-        while n < hull.n_controls and pool.states[other, n] == surface.states[n]:
-            n += 1
-        j = other if n == hull.n_controls and pool.scores[other] > -math.inf else j
-    if score > pool.scores[j]:
-        pool.scores[j] = score
-        for n in range(hull.n_controls):
-            pool.states[j, n] = surface.states[n]
-        blend(hull, pool.weights[j * hull.n_basis :], 1.0, surface.weights, 0.0)
-        _copy_precoders(link, pool.precoders + j * link.n_bands * link.n_rows, job.beams.now)
-
-
-@routine
-def _write_phi(link: Any, out: ndarray) -> None:
-    phi = link.phi
-    for k in range(n_tables(link)):
-        for n in range(link.n_paths):
-            out[k, n] = phi[k, n]
-
-
-@routine
-def _offer(job: Any) -> None:
-    """Close the iterate, and store it if it is the channel's best so far."""
-    link, surface, out, i = job.link, job.surface, job.out, job.i
-    set_phi(link, job.hull, surface, surface.weights)
-    precoder, nats = _close(job, job.schedule.polish), job.objective.totals[0]
-    score = worth(job.objective, nats, math.inf, False)
-    if not score > job.best:
-        return
-    job.best, targets = score, out.precoder[i]
-    for k in range(link.n_bands):
-        for user in range(link.n_users):
-            out.user_rates[i, user] = nats[user] * _BITS
-            own = precoder + (k * link.n_users + user) * link.n_streams
-            for t in range(targets.shape[2]):
-                for s in range(link.n_streams):
-                    targets[k, user, t, s] = own[s, t]
-    setting, states = out.setting[i], surface.states
-    for n in range(len(states)):
-        setting[n] = states[n]
-    _write_phi(link, out.phi[i])
-    set_phi(link, job.hull, surface, surface.weights)
-    _write_phi(link, out.relaxed[i])
-
-
-@routine
 def _solve(job: Any) -> None:
     """Every start of the loaded channel."""
     link, hull, surface, pool, given = job.link, job.hull, job.surface, job.pool, job.given
@@ -264,14 +174,14 @@ def _solve(job: Any) -> None:
             if not _iterate(job):
                 continue
             if n_pooled:
-                _nominate(job)
+                nominate(job)
                 continue
         elif pool.scores[j] > -math.inf:
             blend(hull, surface.weights, 1.0, pool.weights[j * hull.n_basis :], 0.0)
-            _copy_precoders(link, job.beams.now, pool.precoders + j * link.n_bands * link.n_rows)
+            copy_precoders(link, job.beams.now, pool.precoders + j * link.n_bands * link.n_rows)
         else:
             continue
-        _offer(job)
+        offer(job)
 
 
 @Kernel
