@@ -97,16 +97,20 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
             "which cannot change, except to learn more kinds of parameter"
         )
     model.load_state_dict(own | weights)
-    if len(model._alphabet.basis) > 8 and Path(path) == pretrained_path(
-        model._alphabet, saved.get("init") == "multiuser"
-    ):
-        readout.assign(model.layers, for_states(readout.numbers(model.layers), model._alphabet))
     return model.eval()
 
 
 def pretrained_path(alphabet: Alphabet, multiuser: bool = False) -> Path:
     """The shipped network that was trained for the nearest number of states."""
     return bundled("checkpoints") / f"{shipped_name(alphabet, multiuser)}.ckpt"
+
+
+def load_shipped(path: Path, **changes: Any) -> DACBPG:
+    """`load_checkpoint` for a `pretrained_path`, whose weights were trained for at most 8 states."""
+    model = load_checkpoint(path, **changes)
+    if len(model._alphabet.basis) > 8:
+        readout.assign(model.layers, for_states(readout.numbers(model.layers), model._alphabet))
+    return model
 
 
 def load_pretrained(
@@ -129,6 +133,6 @@ def load_pretrained(
     checks.one_of("multiuser", multiuser, (False, True))
     path = pretrained_path(Panel._of(bits, alphabet, amplitude, panel)._alphabet, multiuser)
     hardware = {"bits": bits, "alphabet": alphabet, "amplitude": amplitude, "panel": panel}
-    return load_checkpoint(
+    return load_shipped(
         path, n_streams=n_streams, **hardware, utility=utility, effort=effort, backend=backend
     )

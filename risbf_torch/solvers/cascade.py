@@ -16,7 +16,7 @@ from risbf_torch.core.hull import Hull
 from risbf_torch.core.problem import Outcome, Problem
 from risbf_torch.core.projections import energy, power, widen
 
-# Below this SNR the best setting no longer changes, and rounding would hide the differences in rate.
+# Below this SNR the best setting stays the same, and rounding would hide the differences in rate.
 _LEAST_SNR = 1e-6
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.batch import Batch, eagerly
-from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.problem import Outcome
@@ -47,20 +46,16 @@ ON_KERNEL = (*NETWORKS, "search", "refinement")
 _TORCH_ONLY = ("pgm", "alternating", "zero_forcing")
 
 
-def check_method(method: str, panel: Panel | Alphabet, channels: Channels) -> None:
+def check_method(method: str, panel: Panel, channels: Channels) -> None:
     """Refuse a method that cannot solve this kind of problem."""
     if method in ("refinement", "exhaustive") and panel.continuous:
         raise ValueError(f"method={method!r} tries every state of an element, so it needs bits, got None")
     if method == "exhaustive":
-        check_size(_as_panel(panel), channels)
+        check_size(panel, channels)
     if method == "pgm" and channels.n_subcarriers > 1:
         raise ValueError("method='pgm' is narrowband; for wideband channels use exact, search or refinement")
     if method == "pgm" and channels.n_users > 1:
         raise ValueError("method='pgm' serves one user; for several users use exact, search or alternating")
-
-
-def _as_panel(panel: Panel | Alphabet) -> Panel:
-    return panel if isinstance(panel, Panel) else Panel._plain(panel)
 
 
 @eagerly

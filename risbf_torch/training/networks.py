@@ -10,7 +10,7 @@ import torch
 from risbf_torch.core.panel import Panel
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.panel import read_panel
-from risbf_torch.models.checkpoints import decode, load_checkpoint, pretrained_path
+from risbf_torch.models.checkpoints import decode, load_checkpoint, load_shipped, pretrained_path
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.training.config import ModelConfig, PanelConfig, choices
 
@@ -47,7 +47,8 @@ def saved_network(
     panel = {key: value for key, value in saved.pop("panel").items() if f"panel.{key}" not in keys}
     kept = {key: saved[key] for key in asdict(config).keys() & saved.keys() - keys}
     config = replace(config, **kept, panel=replace(config.panel, **panel))
-    return load_checkpoint(file, **_arguments(config)), config
+    load = load_shipped if path == SHIPPED else load_checkpoint
+    return load(file, **_arguments(config)), config
 
 
 def leaves(model: dict[str, Any]) -> dict[str, Any]:
