@@ -94,6 +94,7 @@ class Batch:
         self.n_users, self.n_subcarriers = channels.n_users, n_bands
         self.dtype, self.device = channels.dtype, channels.device
         self.snr_db, self.weights = snr_tensor(snr_db, self.device), check_weights(weights, channels)
+        checks.no_tangents(*channels.hops, self.snr_db, self.weights, *given.values())
         self.shape = checks.broadcast(
             channels=channels.batch_shape,
             snr_db=self.snr_db.shape,
@@ -170,6 +171,7 @@ class Batch:
             for target, value in zip(whole, part, strict=True):
                 target[chunk] = value
         outcome = Outcome(*whole)
+        checks.no_tangents(outcome.user_rates)  # from a network's parameters
         if checks.has_values(outcome.user_rates) and not outcome.user_rates.isfinite().all():
             raise self.not_finite()
         return outcome

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._C._functorch import get_interpreter_stack, is_batchedtensor
+from torch.autograd.forward_ad import unpack_dual
 
 _HALF = (torch.float16, torch.bfloat16, torch.complex32)
 _CHOICE = str | int | None
@@ -102,6 +103,12 @@ def untraced() -> None:
         f"the solvers branch on their data, which {name} cannot follow; call them directly, "
         "with any batch dimensions, or under torch.compile"
     )
+
+
+def no_tangents(*values: Tensor) -> None:
+    """The solvers' derivatives are written for backward mode. Forward mode would get wrong ones."""
+    if any(unpack_dual(value).tangent is not None for value in values):
+        raise ValueError("the solvers have no forward-mode derivatives (jvp, jacfwd); use backward mode")
 
 
 def finite(name: str, value: Tensor) -> None:

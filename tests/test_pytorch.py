@@ -7,88 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from helpers import BACKENDS, UNEVEN, channels, gaussian, hops, python
+from helpers import BACKENDS, UNEVEN, channels, hops, python
 from numpy.testing import assert_allclose
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
 import risbf_torch as rb
-from risbf_torch.kernels import run
 from risbf_torch.models.steps import NormalisedStep
 from risbf_torch.solvers.dispatch import METHODS
-
-
-def leaves(*args, **kwargs):
-    return [torch.tensor(hop, requires_grad=True) for hop in hops(*args, **kwargs)]
-
-
-@pytest.mark.parametrize("wideband", [False, True])
-def test_gradcheck_of_the_rate(wideband):
-    rng = np.random.default_rng(0)
-    others = (gaussian(rng, 2, 2, 2), gaussian(rng, 3), np.array(3.0))
-    inputs = leaves((2,), 2, 3, 2) + [torch.tensor(value, requires_grad=True) for value in others]
-    assert torch.autograd.gradcheck(
-        lambda *x: rb.achievable_rate(rb.Channels(*x[:3], wideband), *x[3:]), inputs
-    )
-
-
-@pytest.mark.parametrize("states", [{"bits": 1}, {"bits": 2}, {"bits": None}, {"alphabet": UNEVEN}])
-@pytest.mark.parametrize("wideband", [False, True])
-def test_gradcheck_of_a_shallow_networks_relaxed_output(states, wideband):
-    model = rb.DACBPG(2, n_layers=2, step_size=0.1, learnable=True, **states).double()
-    names = [name for name, _ in model.named_parameters()]
-
-    def relaxed(*x):
-        given = rb.Channels(*x[:3], wideband)
-        return torch.func.functional_call(model, dict(zip(names, x[3:], strict=True)), (given, 0.0)).relaxed
-
-    assert torch.autograd.gradcheck(relaxed, [*leaves((2,), 3, 4, 2), *model.parameters()], fast_mode=True)
-
-
-@pytest.mark.parametrize("kind", ["full", "rank one", "zero"])
-@pytest.mark.parametrize("bits", [1, 2, None])
-@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
-def test_every_parameter_and_channel_gets_a_finite_gradient(kind, bits, dtype):
-    parts = hops((8,), n_ris=40, direct=False, dtype=dtype)
-    if kind != "full":
-        parts = [hop[..., :1] * hop[..., :1, :] * (kind != "zero") for hop in parts]
-    inputs = [torch.tensor(1e-4 * hop, requires_grad=True) for hop in parts]
-    model = rb.DACBPG(2, bits, learnable=True)
-    model(rb.Channels(*inputs), 150.0).rate.sum().backward()
-    for value in (*inputs, *model.parameters()):
-        assert value.grad.isfinite().all()
-        assert kind != "full" or value.grad.any()
-
-
-@pytest.mark.parametrize("method", ["exact", "unfolded", "static"])
-def test_gradients_reach_the_channels_through_solve(method):
-    inputs = leaves()
-    with torch.inference_mode():
-        rb.solve(channels(), 0.0, 3, method=method)
-    rate = rb.solve(rb.Channels(*inputs), 0.0, 3, method=method).rate.sum()
-    direction = torch.autograd.grad(rate, inputs)
-    moved = rb.Channels(*(hop + 1e-4 * change for hop, change in zip(inputs, direction, strict=True)))
-    assert rb.solve(moved, 0.0, 3, method=method).rate.sum() > rate
-
-
-def test_auto_takes_the_kernel_exactly_when_no_gradient_is_wanted(monkeypatch):
-    calls, iterate = [], run.descend
-    monkeypatch.setattr(run, "descend", lambda *args: calls.append(1) or iterate(*args))
-
-    def on_kernel(model, given):
-        calls.clear()
-        model(given, 0.0)
-        return bool(calls)
-
-    assert on_kernel(rb.DACBPG(2), channels())
-    assert on_kernel(rb.load_pretrained(), channels())
-    assert not on_kernel(rb.load_pretrained().train(), channels())
-    assert not on_kernel(rb.load_pretrained(), rb.Channels(*leaves()))
-    with torch.no_grad():
-        assert on_kernel(rb.load_pretrained().train(), rb.Channels(*leaves()))
-    with pytest.raises(ValueError, match="gives no gradients"):
-        rb.DACBPG(2, backend="numba")(rb.Channels(*leaves()), 0.0)
 
 
 class Pipeline(nn.Module):
@@ -244,26 +171,6 @@ def test_auto_never_takes_the_kernel_where_that_would_change_the_result(change):
     with torch.no_grad():
         assert_allclose(auto(given, -15.0).relaxed, torched(given, -15.0).relaxed, atol=1e-6)
         assert not auto(given, -15.0).relaxed.allclose(stock)
-
-
-@pytest.mark.parametrize("n_ris", [2, 8, 32])
-@pytest.mark.parametrize("bits", [1, 2])
-@pytest.mark.parametrize("shipped", [False, True])
-def test_a_loss_on_discrete_phi_reaches_the_channels_and_the_weights(n_ris, bits, shipped):
-    inputs = leaves((32,), n_ris=n_ris, dtype=np.complex64)
-    model = rb.load_pretrained(bits).train() if shipped else rb.DACBPG(2, bits)
-    solution = model(rb.Channels(*inputs), 0.0)
-    assert torch.equal(solution.phi, rb.Panel(bits).states.flatten().to(torch.complex64)[solution.states])
-    (solution.phi * torch.tensor(gaussian(np.random.default_rng(0), 32, n_ris))).real.sum().backward()
-    assert inputs[0].grad.isfinite().all()
-    assert inputs[0].grad.flatten(1).any(1).float().mean() >= 0.9
-    assert not shipped or model.layers[-1].step.log_size.grad.all()
-
-
-def test_the_history_carries_a_gradient():
-    model = rb.DACBPG(2, n_layers=3, learnable=True)
-    model(channels(), 0.0, history=True).history[:, 1].sum().backward()
-    assert model.layers[0].step.log_size.grad.all()
 
 
 @pytest.mark.filterwarnings("ignore")

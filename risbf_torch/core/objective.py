@@ -50,7 +50,7 @@ class MimoRate:
         return self
 
     def value(self, signal: Tensor) -> Tensor:
-        return orthonormalise(widen(signal) * self.root_gain[..., None, None, None])[0].sum(-1)
+        return log_determinant(widen(signal) * self.root_gain[..., None, None, None])
 
     def value_and_slope(self, signal: Tensor) -> tuple[Tensor, Tensor]:
         gain, n_rx = self.root_gain[..., None, None, None], signal.shape[-1]
@@ -67,15 +67,32 @@ def orthonormalise(signal: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         What each row adds to ln det(I + signal signal^H), [..., n]; and the rows [..., n, columns + n].
     """
+    excesses, rows = _sweep(signal)
+    rows[-1] = _unit(rows[-1], excesses[-1])
+    return torch.cat(excesses, -1).log1p(), torch.cat(rows, -2)
+
+
+def log_determinant(signal: Tensor) -> Tensor:
+    """ln det(I + signal signal^H), [...], for `signal` [..., n, columns]."""
+    return torch.cat(_sweep(signal)[0], -1).log1p().sum(-1)
+
+
+def _unit(row: Tensor, excess: Tensor) -> Tensor:
+    return row * (1 + excess).rsqrt()[..., None]
+
+
+def _sweep(signal: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Each orthogonalised row's squared length less 1; and the rows, all but the last of unit length."""
     count, columns = signal.shape[-2:]
     eye = torch.eye(count, dtype=signal.dtype, device=signal.device)
     rest = torch.cat([signal, eye.expand(*signal.shape[:-2], -1, -1)], -1)
     excesses, rows = [], []
     for index in range(count):
-        row, rest = rest[..., :1, :], rest[..., 1:, :]
+        row, rest = rest.split_with_sizes([1, count - index - 1], -2)
         # Without the row's own 1, log1p keeps very low rates accurate.
         excesses.append(energy(row[..., : columns + index]))
-        rows.append(row * (1 + excesses[-1]).rsqrt()[..., None])
         if index + 1 < count:
-            rest = rest - (rest * rows[-1].conj()).sum(-1, keepdim=True) * rows[-1]
-    return torch.cat(excesses, -1).log1p(), torch.cat(rows, -2)
+            row = _unit(row, excesses[-1])
+            rest = rest - (rest * row.conj()).sum(-1, keepdim=True) * row
+        rows.append(row)
+    return excesses, rows

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.objective import orthonormalise
+from risbf_torch.core.objective import log_determinant, orthonormalise
 from risbf_torch.core.projections import widen
 from risbf_torch.core.solution import Solution
 
@@ -95,12 +95,12 @@ def downlink_nats(heard: Tensor) -> Tensor:
     """
     n_users, n_streams = heard.shape[-3:-1]
     if n_users == 1:
-        return orthonormalise(heard[..., 0, :, :])[0].sum(-1)
+        return log_determinant(heard[..., 0, :, :])
     own = heard.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
     others = heard * (1 - torch.eye(n_users, dtype=heard.real.dtype, device=heard.device))[..., None, None]
     # Rows that whiten the noise and the interference at each user, without squaring either.
     whitening = orthonormalise(others.flatten(-3, -2).mT)[1][..., n_users * n_streams :]
-    return orthonormalise(own @ whitening.mT)[0].sum(-1)
+    return log_determinant(own @ whitening.mT)
 
 
 def _heard(channels: Channels, precoder: Tensor, phi: Tensor) -> Tensor:

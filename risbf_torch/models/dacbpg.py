@@ -226,12 +226,13 @@ class DACBPG(nn.Module):
 
     def _outcome(self, batch: Batch, history: bool) -> Outcome:
         obstacle, rows = backends.gradient_or_device(batch, self._trains()), None
-        if obstacle is None and self.backend != "torch":
+        if obstacle is None and (self.backend != "torch" or self._rule != NORMALISED):
             rows = readout.stock_numbers(self.layers, self._rule)
             obstacle = "cannot run a layer, step rule or hook of your own" if rows is None else None
         own = descend = backends.choose(self.backend, batch, obstacle)
         if descend is unroll.descend or rows is None:
-            own, rows = partial(descend, layers=self.layers), np.zeros((0, 7))
+            sealed = rows is not None and self._rule != NORMALISED and not callable(self.utility)
+            own, rows = partial(descend, layers=self.layers, sealed=sealed), np.zeros((0, 7))
         return Passes(descend, own, self._schedule(rows), self._start, self._effort, self._seed, history)(
             batch
         )

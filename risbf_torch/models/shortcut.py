@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from risbf_torch import checks
 from risbf_torch.batch import Batch
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
@@ -36,6 +37,7 @@ def solve_one(
     if start not in ("static", "spectral") or (schedule.rule == NORMALISED and channels.n_ris <= SMALL_PANEL):
         return None
     hops = channels.hops
+    checks.no_tangents(*hops)
     key = (
         n_streams,
         type(n_streams),

@@ -32,8 +32,13 @@ def descend(
     start: Start,
     history: bool = False,
     layers: Iterable[nn.Module] | None = None,
+    sealed: bool = False,
 ) -> Outcome:
-    """Run `schedule` from each start, and keep the best. A model brings its own `layers`."""
+    """Run `schedule` from each start, and keep the best. A model brings its own `layers`.
+
+    They are `sealed` if no derivative is wanted and no user's code sees their tensors. Inference mode then
+    saves a tenth of the time.
+    """
     ready = [_on(batch.device, layer) for layer in (_layers_of(schedule) if layers is None else layers)]
     extra = 32 * len(batch.wiring.alphabet.basis) * batch.wiring.n_controls
     extra += 64 * batch.n_subcarriers * (batch.n_users * batch.n_streams) ** 2
@@ -55,7 +60,8 @@ def descend(
         width = max(1, _TOGETHER_BYTES // ((batch.channel_bytes + extra) * len(lift)))
         return _Descent(problem, climbed, schedule, ready).best(own, history, width)
 
-    return batch.map(solve, extra_bytes=extra * len(start.turns), loops=True)
+    run = torch.inference_mode()(solve) if sealed else solve
+    return batch.map(run, extra_bytes=extra * len(start.turns), loops=True)
 
 
 def _layers_of(schedule: Schedule) -> nn.ModuleList:
