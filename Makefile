@@ -13,7 +13,7 @@ demo: $(PACKAGE)
 		--methods alternating exact unfolded static --out results/demo-multiuser
 
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import os
+import runpy
 import sys
 from pathlib import Path
 
@@ -7,6 +8,9 @@ import torch
 
 from risbf_torch.cli import main
 
+STARTUP = Path(__file__).parent / "startup"
+runpy.run_path(str(STARTUP / "sitecustomize.py"))
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), os.environ.get("PYTHONPATH")]))
 if os.environ.get("PYTEST_XDIST_WORKER"):
     # The workers already fill the cores.
     os.environ["OMP_NUM_THREADS"] = "1"

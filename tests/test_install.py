@@ -19,7 +19,8 @@ def test_a_read_only_wheel_compiles_once_trains_and_runs_the_readme(tmp_path, mo
     env = {
         key: value for key, value in os.environ.items() if key not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
     }
-    env |= {"PYTHONPATH": str(site), "HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
+    env |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
+    env["PYTHONPATH"] = os.pathsep.join([str(site), env["PYTHONPATH"]])
     monkeypatch.chdir(tmp_path)
 
     def run(*args):
