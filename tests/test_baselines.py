@@ -168,3 +168,29 @@ def test_a_channel_that_a_static_ris_cancels_is_no_trap(method):
 def test_other_utilities_are_refused_by_name(method, utility):
     with pytest.raises(ValueError, match=f"method='{method}' .* utility="):
         rb.solve(users(), 0.0, 1, method=method, utility=utility)
+
+
+def crowded(count=12):
+    return rb.scenarios.preset("rayleigh", n_users=6, n_rx=1, n_tx=3, n_ris=8).draw(count, seed=4)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_a_static_ris_serves_the_right_users_of_a_crowd(backend):
+    given, snr = crowded(), 100.0
+    h = given.matrix(torch.ones(8))[:, :, 0].numpy().astype(complex)
+    # Zero forcing with equal power, for the best three of the six
+    best = 0
+    for chosen in itertools.combinations(range(6), 3):
+        costs = (abs(np.linalg.inv(h[:, chosen])) ** 2).sum(1)
+        best = np.maximum(best, np.log2(1 + snr / 3 / costs).sum(-1))
+    found = rb.solve(given, 20.0, method="static", backend=backend).rate.numpy()
+    assert found.mean() > 0.995 * best.mean()
+
+
+@pytest.mark.parametrize("method", ["unfolded", "search", "refinement", "hadamard", "exhaustive"])
+def test_no_choice_of_states_loses_to_a_static_ris_in_a_crowd(method):
+    given, weights = crowded(6), [1, 2, 0, 1, 3, 1]
+    given = given.with_parts(h_sr=given.h_sr * 0.01)  # so that only the precoder matters
+    static, found = (rb.solve(given, 20.0, method=each, weights=weights) for each in ("static", method))
+    assert (found.rate >= static.rate * (1 - 1e-5)).all()
+    assert not static.user_rates[:, 2].any()

@@ -233,9 +233,8 @@ class DACBPG(nn.Module):
         if descend is unroll.descend or rows is None:
             sealed = rows is not None and self._rule != NORMALISED and not callable(self.utility)
             own, rows = partial(descend, layers=self.layers, sealed=sealed), np.zeros((0, 7))
-        return Passes(descend, own, self._schedule(rows), self._start, self._effort, self._seed, history)(
-            batch
-        )
+        plan = self._schedule(rows), self._start, self._effort, self._seed
+        return Passes(descend, own, *plan, history, self.training)(batch)
 
 
 def _kinds(learnable: Any) -> list[str]:

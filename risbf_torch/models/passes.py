@@ -18,7 +18,7 @@ from risbf_torch.core.solution import Solution
 from risbf_torch.models.annealing import annealed
 from risbf_torch.models.backends import Descend
 from risbf_torch.models.codebook import best_codeword
-from risbf_torch.models.restarts import keep_better, retry, soft_starts
+from risbf_torch.models.restarts import best_held, keep_better, retry, soft_starts
 
 STARTS = ("static", "hadamard", "random", "spectral", "soft")
 # With more controls than this, a static RIS is too far behind to be worth checking.
@@ -59,6 +59,7 @@ class Passes(NamedTuple):
     Attributes:
         descend: The back end.
         own: The same, through the model's layers.
+        training: If so, the static RIS gets a single start, since more would cost more than the network.
     """
 
     descend: Descend
@@ -68,6 +69,7 @@ class Passes(NamedTuple):
     effort: int = 1
     seed: int = 0
     history: bool = False
+    training: bool = False
 
     def __call__(self, batch: Batch) -> Outcome:
         start, wiring = self._first(batch), batch.wiring
@@ -75,7 +77,11 @@ class Passes(NamedTuple):
         if self.schedule.rule == BACKTRACKING:
             return self._leave_saddles(batch, start, out)
         if self.schedule.rule == NORMALISED and wiring.n_controls <= SMALL_PANEL:
-            out = keep_better(batch, out, self.descend(batch, HELD, Start(wiring.static)))
+            if self.training:
+                static = self.descend(batch, HELD, Start(wiring.static))
+            else:
+                static = best_held(self.descend, batch, wiring.static)
+            out = keep_better(batch, out, static)
         if self.effort > 1:
             schedule = annealed(batch)._replace(n_finalists=self.effort - 1)
             more = self.descend(batch, schedule, soft_starts(batch, self.seed, 1, self.effort - 1))

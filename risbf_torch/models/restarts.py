@@ -11,10 +11,14 @@ from torch import Tensor
 
 from risbf_torch.batch import Batch
 from risbf_torch.core.problem import Outcome, better
-from risbf_torch.core.settings import Start
+from risbf_torch.core.settings import HELD, Start
+from risbf_torch.models.backends import Descend
 
 # Of a soft random start, as a share of the spectral one's distance from the centre.
 _RANDOM_SIZE = 0.6
+# Of the streams' log amplitudes in each further start of a precoder. Wide ones silence some users at once.
+_SPREADS = np.geomspace(0.4, 1.6, 16)
+_SIDE_BY_SIDE = 1024  # descents in one call
 
 
 @functools.lru_cache(maxsize=64)
@@ -42,3 +46,36 @@ def retry(batch: Batch, holder: Outcome, chosen: Tensor, run: Callable[[Batch, T
     part = batch.only(rows.cpu().numpy())
     best = keep_better(part, Outcome(*(value[rows] for value in holder)), run(part, rows))
     return Outcome(*(torch.index_copy(old, 0, rows, new) for old, new in zip(holder, best, strict=True)))
+
+
+def is_crowded(batch: Batch) -> bool:
+    """Whether streams compete for the antennas. Which of them to favour then makes local optima."""
+    return batch.n_users > 1 and 2 * batch.n_users * batch.n_streams > batch.channels.n_tx
+
+
+def best_held(descend: Descend, batch: Batch, setting: Tensor) -> Outcome:
+    """`setting` [1 or batch, n_controls] with the best precoder that several starts find."""
+    best = descend(batch, HELD, Start(setting))
+    if not is_crowded(batch):
+        return best
+    size, served = batch.size, (batch.rows(batch.weights, 1) > 0).repeat_interleave(batch.n_streams, 1)
+    starts = _random_precoders(served.shape[1], batch.channels.n_rx).to(batch.device, batch.dtype)
+    for some in starts.split(max(1, _SIDE_BY_SIDE // size)):
+        precoder = (some[:, None] * served[..., None]).flatten(0, 1)[:, None]
+        start = Start(
+            setting.detach().expand(size, -1).repeat(len(some), 1),
+            precoder=precoder.expand(-1, batch.n_subcarriers, -1, -1),
+        )
+        found = descend(batch.only(np.tile(np.arange(size), len(some))), HELD, start)
+        for each in zip(*(field.split(size) for field in found), strict=True):
+            best = keep_better(batch, best, Outcome(*each))
+    return best
+
+
+def _random_precoders(n_rows: int, n_in: int) -> Tensor:
+    """Uplink precoders [n_starts, n_rows, n_in] of full power, the same in every call."""
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((len(_SPREADS), n_rows, n_in, 2)) @ [1, 1j]
+    sizes = np.exp(_SPREADS[:, None, None] * rng.standard_normal((len(_SPREADS), n_rows, 1)))
+    sizes /= np.sqrt(np.mean(sizes**2, 1, keepdims=True))
+    return torch.from_numpy(rows / np.linalg.norm(rows, axis=-1, keepdims=True) * sizes)

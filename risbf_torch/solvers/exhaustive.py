@@ -16,7 +16,7 @@ from risbf_torch.core.wiring import Wiring
 from risbf_torch.models import backends
 from risbf_torch.models.closing import water_filled
 from risbf_torch.models.codebook import best_of_all, digits
-from risbf_torch.solvers.held import hold
+from risbf_torch.solvers.held import hold_winner
 from risbf_torch.solvers.options import Options
 
 # With one user and one table of states, a bound spares most configurations their precoder.
@@ -44,7 +44,7 @@ def exhaustive(batch: Batch, options: Options) -> Outcome:
     """The best configuration of each channel, each with its best precoder."""
     wiring = batch.wiring
     if options.backend == "numba" or not _has_bound(wiring, batch.n_users):
-        return hold(batch, best_of_all(batch, backends.choose(options.backend, batch)), options.backend)
+        return hold_winner(batch, best_of_all(batch, backends.choose(options.backend, batch)), options)
     table = torch.from_numpy(wiring.basis[0, :, 0]).to(batch.device)
 
     def solve(problem: Problem, chunk: slice) -> Outcome:

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from risbf_torch.batch import Batch
 from risbf_torch.core.problem import Outcome
-from risbf_torch.core.settings import HELD, Start
 from risbf_torch.models import backends
 from risbf_torch.models.closing import water_filled
 from risbf_torch.models.codebook import best_codeword
+from risbf_torch.models.restarts import best_held, is_crowded, keep_better
 from risbf_torch.solvers.options import Options
 
 
@@ -18,7 +18,7 @@ def hold(batch: Batch, setting: Tensor, backend: str = "auto") -> Outcome:
     if batch.n_users == 1 and backend != "numba":  # not worth waiting for the compiler
         each = setting.to(batch.device).expand(batch.size, -1)
         return batch.map(lambda problem, chunk: water_filled(problem, each[chunk]))
-    return backends.choose(backend, batch, backends.gradient_or_device(batch))(batch, HELD, Start(setting))
+    return best_held(backends.choose(backend, batch, backends.gradient_or_device(batch)), batch, setting)
 
 
 def static(batch: Batch, options: Options) -> Outcome:
@@ -30,4 +30,11 @@ def random(batch: Batch, options: Options) -> Outcome:
 
 
 def hadamard(batch: Batch, options: Options) -> Outcome:
-    return hold(batch, best_codeword(batch, lambda: backends.choose(options.backend, batch)), options.backend)
+    setting = best_codeword(batch, lambda: backends.choose(options.backend, batch))
+    return hold_winner(batch, setting, options)
+
+
+def hold_winner(batch: Batch, setting: Tensor, options: Options) -> Outcome:
+    """`hold`, for the best of a list. Its entries had one start each, so the static one may yet beat it."""
+    out = hold(batch, setting, options.backend)
+    return keep_better(batch, out, static(batch, options)) if is_crowded(batch) else out
