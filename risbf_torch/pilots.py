@@ -117,9 +117,13 @@ def estimate_channels(
     y = y if wideband else y.unsqueeze(-4)
     found = torch.einsum("kcp,...kupe->...kuce", inverse, y)
     if n_taps is not None:
-        taps = torch.fft.ifft(found, dim=-4)
+        # Stuck elements add their own frequency response to the direct link, which then has no last tap.
+        stuck = settings[:, 0, lines < 0]
+        limited = len(names) - bool((stuck != stuck[:1]).any())
+        taps = torch.fft.ifft(found[..., :limited, :], dim=-4)
         _warn_of_late_taps(taps.detach(), n_taps)
-        found = torch.fft.fft(taps[..., :n_taps, :, :, :], n_subcarriers, dim=-4)
+        short = torch.fft.fft(taps[..., :n_taps, :, :, :], n_subcarriers, dim=-4)
+        found = torch.cat([short, found[..., limited:, :]], -2)
     found = found.reshape(*seen.shape[:-3], len(names), *seen.shape[-2:]).to(dtype)
 
     free = lines >= 0
@@ -145,6 +149,13 @@ def _lines(panel: Panel, n_ris: int) -> Tensor:
     if not free.any():
         raise ValueError(f"the panel must have an element that is not stuck, got all {n_ris} stuck")
     lines[free], lines[~free] = lines[free].unique(return_inverse=True)[1], -1
+    if panel.states.shape[1] > 1:
+        table, (_, first, line) = panel.states[:, free], np.unique(lines[free].numpy(), True, True)
+        if ((table - table[:, first[line]]).abs() > _SAME * table.abs().max()).any():
+            raise ValueError(
+                "the panel's states differ between the elements of a group, which pilots cannot tell apart; "
+                "estimate and solve with a panel that has one table for each group, such as their mean"
+            )
     return lines
 
 

@@ -48,7 +48,7 @@ def states(
     _check_one(solution)
     if panel is not None and not isinstance(panel, Panel):
         raise ValueError(f"panel must be a Panel, got {type(panel).__name__}")
-    shape = _grid(shape or (panel.shape if panel else None), solution.phi.shape[-1])
+    shape = _grid(panel.shape if shape is None and panel else shape, solution.phi.shape[-1])
     ax = _axes(ax)
     if solution.states is None:
         degrees = np.degrees(np.angle(solution.phi.numpy(force=True))).reshape(-1, *shape)
@@ -207,7 +207,7 @@ def _check_one(solution: Solution) -> None:
 
 
 def _grid(shape: tuple[int, int] | None, n_ris: int) -> tuple[int, int]:
-    rows, columns = grid("shape", n_ris if shape is None else shape)
+    rows, columns = grid("shape", n_ris if shape is None else np.asarray(shape).tolist())
     if rows * columns != n_ris:
         raise ValueError(f"shape must hold the solution's {n_ris} elements, got {rows} x {columns}")
     return rows, columns

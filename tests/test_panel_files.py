@@ -254,3 +254,25 @@ def test_a_line_takes_the_state_of_its_working_elements():
 def test_states_that_do_not_fit_the_panel(states, panel, arguments, message):
     with pytest.raises(ValueError, match=message):
         rb.pack_states(states, rb.Panel(**panel), **arguments)
+
+
+@pytest.mark.parametrize(("title", "degrees"), [("unwrapped phase", 160), ("phase", -20)])
+def test_a_phase_that_the_file_unwraps_keeps_its_turns(tmp_path, title, degrees):
+    rows = "27,0,0,-100\n29,0,0,-300\n27,1,0,10\n29,1,0,30\n"
+    (tmp_path / "a.csv").write_text(f"frequency (GHz),state,amplitude (dB),{title} (deg)\n{rows}")
+    states = rb.read_panel(tmp_path / "a.csv", 28e9, report=None).states
+    assert_allclose(np.degrees(states.angle().numpy().ravel()), [degrees, 20])
+
+
+@pytest.mark.parametrize(("title", "sign"), [("IL", ""), ("RL", ""), ("RL", "-")])
+def test_a_loss_under_its_initials_is_no_gain(tmp_path, title, sign):
+    (tmp_path / "a.csv").write_text(f"{title} (dB),phase (deg)\n{sign}20,0\n{sign}40,180\n")
+    assert_allclose(rb.read_alphabet(tmp_path / "a.csv"), [0.1, -0.01], atol=1e-12)
+
+
+def test_states_that_amplify_draw_a_warning(tmp_path):
+    (tmp_path / "a.csv").write_text("A (dB),phase (deg)\n1,0\n2,180\n")
+    with pytest.warns(UserWarning, match="passive"):
+        rb.read_alphabet(tmp_path / "a.csv")
+    with pytest.warns(UserWarning, match="real gains"):
+        rb.DACBPG(1, alphabet=[0, 90, 180, 270])

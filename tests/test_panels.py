@@ -163,3 +163,18 @@ def test_tracking_on_a_panel_whose_states_vary():
 def test_bad_panels(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", [np.array, torch.tensor])
+def test_refilling_a_cascaded_array_cannot_make_the_rate_false(kind):
+    first, second = gaussian(np.random.default_rng(0), 2, 8, 2, 3)
+    with torch.inference_mode():
+        array = kind(first)
+        given = rb.Channels.from_cascaded(array)
+        before = rb.solve(given, 0.0).rate
+        array[:] = kind(second)
+        assert rb.solve(given, 0.0).rate == before
+        for _ in range(2):
+            found = rb.solve(given, 0.0)
+            assert_allclose(found.rate, rb.achievable_rate(given, found.precoder, found.phi, 0.0))
+            given.cascaded.copy_(torch.tensor(second))

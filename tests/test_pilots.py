@@ -143,3 +143,21 @@ def test_the_signal_processing_cup_from_pilots():
     found = rb.estimate_channels(patterns, observed[..., None, None], wideband=True, n_taps=20)
     solution = rb.solve(found, 125.0, 1, alphabet=data["states"], method="search")
     assert rb.achievable_rate(truth, solution.precoder, solution.phi, 125.0).mean() > 0.99 * 11.454
+
+
+def test_states_that_differ_within_a_group_are_refused_by_name():
+    states = np.exp(0.1j * np.arange(4))[:, None] * [1, -1]
+    with pytest.raises(ValueError, match="differ between the elements of a group"):
+        rb.design_pilots(rb.Panel(states=states, groups=[0, 0, 1, 1]))
+    assert len(rb.design_pilots(rb.Panel(states=states[[0, 0, 1, 1]], groups=[0, 0, 1, 1])).states) == 4
+
+
+def test_a_limit_on_the_taps_spares_the_response_of_stuck_elements():
+    band = np.linspace(-1, 1, 32)
+    states = np.stack([np.exp(0.2j * band), -np.exp(1j * band)], -1)[:, None]
+    panel = rb.Panel(states=states, shape=(2, 2), stuck={0: 1})
+    cascaded = np.fft.fft(gaussian(np.random.default_rng(0), 3, 4, 1, 1), 32, axis=0)
+    patterns = rb.design_pilots(panel).patterns.numpy()
+    observed = np.einsum("knrt,kpn->kprt", cascaded, patterns)
+    found = rb.estimate_channels(patterns, observed, True, 3, panel)
+    assert_allclose(found.matrix(patterns[:, 1]), observed[:, 1], atol=1e-9)

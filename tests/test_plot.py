@@ -118,3 +118,9 @@ def test_the_distribution_takes_each_users_rate(ax):
 def test_what_cannot_be_drawn(draw, message):
     with pytest.raises(ValueError, match=message):
         draw(rb.solve(channels(), 0.0, 2, method="static"))
+
+
+def test_a_shape_may_be_an_array():
+    solution = rb.solve(channels((), n_ris=8), 0.0)
+    ax = rb.plot.states(solution, np.array([4, 2]), ax=Figure().subplots())
+    assert ax.images[0].get_array().shape == (4, 2)

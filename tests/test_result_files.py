@@ -88,3 +88,12 @@ def test_format_2_still_opens(name):
     solution, (given, _) = rb.read_solution(KEPT.with_name("v2") / name), several_users()
     assert_array_equal(solution.states, np.loadtxt(KEPT.with_name("v2") / "result.csv", delimiter=","))
     assert_allclose(rb.user_rates(given, solution.precoder, solution.phi, 0.0), solution.user_rates)
+
+
+def test_a_setting_may_be_none_but_the_solution_must_be_one(tmp_path):
+    solution = rb.solve(channels(), 0.0, bits=None)
+    for name in ("a.npz", "a.mat"):
+        rb.write_solution(tmp_path / name, solution, bits=None)
+        assert torch.equal(rb.read_solution(tmp_path / name).phi, solution.phi)
+    with pytest.raises(ValueError, match="must be a Solution"):
+        rb.write_solution(tmp_path / "a.csv", solution.phi)

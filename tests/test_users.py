@@ -228,6 +228,11 @@ def test_an_own_utility(method):
     assert own.log().sum() > solve().user_rates.log().sum()
 
 
+def test_a_utility_in_numpy_is_refused():
+    with pytest.raises(ValueError, match="in torch"):
+        rb.solve(users(n_rx=1), 0.0, utility=lambda rates: np.log(rates).sum(-1))
+
+
 def test_a_network_trains_on_several_users():
     given = users(n_ris=70)
     given.h_rd.requires_grad_()

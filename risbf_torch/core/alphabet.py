@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,6 +52,12 @@ class Alphabet:
         basis = tuple(complex(state) for state in states.tolist())
         if len(set(basis)) < 2:
             raise ValueError(f"alphabet must have at least two different states, got only {basis[0]}")
+        if not states.is_complex() and max(map(abs, basis)) > 2:
+            warnings.warn(
+                f"alphabet is taken as real gains, up to {max(map(abs, basis)):g}; for phases, give "
+                "exp(1j * radians)",
+                stacklevel=2,
+            )
         return Alphabet(basis)
 
     def arguments(self) -> dict[str, Any]:

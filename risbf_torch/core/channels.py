@@ -76,12 +76,15 @@ class Channels:
     ) -> Channels:
         """The channel ``h_sd + sum(phi[n] * cascaded[n])``.
 
+        Both are copied, unless they require a gradient: after refilling an array, call this again.
+
         Args:
             cascaded: [..., n_ris, n_rx, n_tx], of any rank. Subcarriers and users, where there are
                 any, come before n_ris, in that order.
             h_sd, wideband, multiuser: As in `Channels`.
         """
-        channels = _Cascaded(cascaded, h_sd, wideband, multiuser)
+        direct = None if h_sd is None else _copied("h_sd", h_sd)
+        channels = _Cascaded(_copied("cascaded", cascaded), direct, wideband, multiuser)
         _ = channels.hops  # factorised once, here, so that solving costs what it does on hops
         return channels
 
@@ -240,6 +243,10 @@ class _Cascaded(Channels):
     ) -> None:
         self._adopt({"cascaded": cascaded, "h_sd": h_sd}, wideband, multiuser)
 
+    def with_parts(self, **parts: Tensor | None) -> Channels:
+        own = {name: None if part is None else _copied(name, part) for name, part in parts.items()}
+        return super().with_parts(**own)
+
     def __getattr__(self, name: str) -> Tensor:
         if name not in ("h_sr", "h_rd"):
             raise AttributeError(name)
@@ -257,6 +264,13 @@ class _Cascaded(Channels):
     def _reflected(self, phi: Tensor) -> Tensor:
         rows = phi[..., None, None, :] if self.multiuser else phi[..., None, :]
         return (rows @ self.parts["cascaded"].flatten(-2))[..., 0, :].unflatten(-1, (self.n_rx, self.n_tx))
+
+
+def _copied(name: str, part: Any) -> Tensor:
+    """A tensor whose changes torch counts. It misses those through NumPy, or to an inference tensor."""
+    part = checks.tensor(name, part)
+    with torch.inference_mode(False):
+        return part if part.requires_grad else part.clone()
 
 
 def flat_rows(channels: Channels, rows: np.ndarray) -> Channels:

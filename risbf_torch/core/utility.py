@@ -32,7 +32,14 @@ def worth(utility: Utility, nats: Tensor, weights: Tensor, sharpness: float = ma
         return (weights * nats).sum(-1)
     nats = nats.clamp_min(LEAST_RATE)
     if callable(utility):
-        value = utility(nats / math.log(2))
+        try:
+            value = utility(nats / math.log(2))
+        except RuntimeError as error:
+            if "numpy" not in str(error).lower():
+                raise
+            raise ValueError(
+                "utility must be written in torch, not NumPy, since it is differentiated"
+            ) from error
         if not isinstance(value, Tensor) or value.shape != nats.shape[:-1]:
             found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(

@@ -6,6 +6,7 @@ import csv
 import itertools
 import math
 import re
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from risbf_torch.io.table import HERTZ, LOSS, NUMBER, STATE, UNITS, Row, Table, 
 from risbf_torch.io.text import read_text
 
 _OTHER_SCALE = {"pi", "power", "squared", "efficiency", "reflectance", "percent"}
+_LOSS_INITIALS = {"il", "rl"}  # insertion and return loss, which are written with either sign
 _IMPEDANCE = {"z", "y", "zin", "ohm", "ohms", "impedance", "admittance"}
 
 
@@ -29,11 +31,13 @@ class Sweep:
         label: What its file calls it.
         hertz: [n_points]; None if the file gives no frequency, and then one value.
         values: [n_points], complex.
+        radians: [n_points], their phases, if the file gives them unwrapped.
     """
 
     label: str
     hertz: np.ndarray | None
     values: np.ndarray
+    radians: np.ndarray | None = None
 
 
 def read_alphabet(path: PathLike) -> Tensor:
@@ -54,9 +58,18 @@ def read_alphabet(path: PathLike) -> Tensor:
         states = _values(table)
         if not 2 <= len(states) <= 2**MAX_BITS:
             raise ValueError(f"an alphabet needs 2 to {2**MAX_BITS} states, got {len(states)}")
-        return torch.from_numpy(states[_order(table, table.rows)])
+        states = states[_order(table, table.rows)]
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from error
+    for note in doubts(states):
+        warnings.warn(f"{path}: {note}", stacklevel=2)
+    return torch.from_numpy(states)
+
+
+def doubts(states: np.ndarray) -> list[str]:
+    """What suggests that a loss was taken for a gain."""
+    peak = abs(states).max()
+    return [f"the amplitude reaches {peak:.3g}, more than a passive element reflects"] if peak > 1.05 else []
 
 
 def sweeps(table: Table) -> list[Sweep]:
@@ -69,8 +82,20 @@ def sweeps(table: Table) -> list[Sweep]:
     for number in _order(table, firsts):
         row, group = firsts[number], groups[number]
         label = f"line {row.line}" if column is None else f"{table.header[column]} {row.cell(column)}".strip()
-        found.append(Sweep(label, None if hertz is None else hertz[group], values[group]))
+        radians = _unwrapped(table, [table.rows[i] for i in group])
+        found.append(Sweep(label, None if hertz is None else hertz[group], values[group], radians))
     return found
+
+
+def _unwrapped(table: Table, rows: list[Row]) -> np.ndarray | None:
+    """The phases of `rows` in radians, if their title or their span shows that they count whole turns."""
+    if (column := table.values.get("phase")) is None:
+        return None
+    title = table.header[column]
+    unit = _unit(title, "phase")
+    radians = np.array([_number(row, column, title, unit) for row in rows])
+    radians = np.radians(radians) if unit == "degrees" else radians
+    return radians if "unwrap" in title.lower() or np.ptp(radians) > 2.01 * math.pi else None
 
 
 def _by_state(table: Table, points: list[float]) -> tuple[list[list[int]], int | None]:
@@ -164,7 +189,9 @@ def _values(table: Table) -> np.ndarray:
 
 
 def _polar(sizes: np.ndarray, angles: np.ndarray, titles: list[str], units: list[str]) -> np.ndarray:
-    if words(titles[0]) & LOSS:
+    if words(titles[0]) & LOSS or (
+        words(titles[0]) & _LOSS_INITIALS and units[0] == "dB" and sizes.sum() > 0
+    ):
         if units[0] != "dB" or (sizes < 0).any():
             raise ValueError(
                 f"the sign of {titles[0]!r} is unclear; give a loss in positive dB, or 'amplitude (dB)'"

@@ -19,7 +19,7 @@ from risbf_torch import checks
 from risbf_torch.core.alphabet import MAX_BITS
 from risbf_torch.core.panel import Panel
 from risbf_torch.io import touchstone
-from risbf_torch.io.alphabet import Sweep, sweeps
+from risbf_torch.io.alphabet import Sweep, doubts, sweeps
 from risbf_torch.io.disk import PathLike, existing
 from risbf_torch.io.table import parse
 from risbf_torch.io.text import read_text
@@ -78,8 +78,7 @@ def read_panel(
         )
 
     table = np.stack([_calibrated(state, references, hertz) for state in states], -1)
-    if abs(table).max() > 1.05:
-        notes.append(f"the amplitude reaches {abs(table).max():.3g}, more than a passive element reflects")
+    notes += doubts(table)
     panel = Panel(states=table[:, None], shape=shape, groups=groups, stuck=stuck)
     if report is not None:
         report("\n  ".join(_describe(states, table, hertz) + notes))
@@ -149,13 +148,15 @@ def _calibrated(state: Sweep, references: dict[str, Sweep], hertz: np.ndarray) -
     """The state at `hertz`, relative to the references."""
     # The path's delay turns raw data quickly, so it is divided out first where the sweeps allow.
     first = all(np.array_equal(each.hertz, state.hertz) for each in references.values())  # type: ignore[arg-type]
+    # Phases that a file unwraps need no such help.
+    first = first and any(each.radians is None for each in (state, *references.values()))
     values = {
         key: each.values if first else _at(each, hertz) for key, each in (references | {"": state}).items()
     }
     empty = values.get("empty", 0)
     with np.errstate(all="ignore"):
         relative = (values[""] - empty) / (values["metal"] - empty if "metal" in values else 1)
-        result = _at(replace(state, values=relative), hertz) if first else relative
+        result = _at(replace(state, values=relative, radians=None), hertz) if first else relative
     if not np.isfinite(result).all():
         raise ValueError("metal must differ from empty, and from 0, at every frequency that is read")
     return result
@@ -176,7 +177,10 @@ def _at(sweep: Sweep, hertz: np.ndarray) -> np.ndarray:
     has_phase = (values != 0) & np.isfinite(values)
     if not has_phase.any():
         return values[:1].repeat(len(hertz))
-    phase = np.interp(hertz, known[has_phase], np.unwrap(np.angle(values[has_phase])))
+    radians = (
+        np.unwrap(np.angle(values[has_phase])) if sweep.radians is None else sweep.radians[order][has_phase]
+    )
+    phase = np.interp(hertz, known[has_phase], radians)
     return np.interp(hertz, known, abs(values)) * np.exp(1j * phase)
 
 

@@ -44,13 +44,16 @@ def write_solution(path: PathLike, solution: Solution, **settings: Any) -> None:
     Args:
         path: The file, whose suffix picks the format.
         solution: What to write.
-        settings: Numbers, arrays or strings to store beside it, such as `snr_db`. A .csv omits them.
+        settings: Numbers, arrays or strings to store beside it, such as `snr_db`. None is stored as an
+            empty array. A .csv omits them.
     """
+    if not isinstance(solution, Solution):
+        raise ValueError(f"solution must be a Solution, got {type(solution).__name__}")
     path = check_target(path)
     arrays = {
         name: value.numpy(force=True) for name in _NAMES if (value := getattr(solution, name)) is not None
     }
-    extras = {key: np.asarray(value) for key, value in settings.items()}
+    extras = {key: np.asarray([] if value is None else value) for key, value in settings.items()}
     for key, value in extras.items():
         if key in (*_NAMES, "format_version", "ranks", "file", "allow_pickle") or value.dtype.hasobject:
             raise ValueError(f"the setting {key} must have a name of its own and hold numbers or text")
