@@ -254,3 +254,11 @@ def test_a_static_ris_does_not_flatten_the_other_gains():
     _, close, far = plots.comparison(rows, "bits", "", "rate").axes
     assert np.ptp(close.get_ylim()) < 0.1
     assert [text.get_text() for text in far.get_legend().get_texts()] == ["static"]
+
+
+def test_the_worst_user_is_one_who_is_served(risbf):
+    common = ["--scenario", "rayleigh", "--users", 3, "--count", 2, "--weights", 0, 1, 1, "--utility", "min"]
+    (line,) = (line for line in risbf("solve", *common).splitlines() if "the worst" in line)
+    worst = line.split()[2]
+    assert float(worst) > 0
+    assert f"{worst}   0.000" in risbf("compare", *common, "--methods", "exact")

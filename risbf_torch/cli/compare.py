@@ -25,6 +25,7 @@ from risbf_torch.io.results import check_folder
 from risbf_torch.solvers.dispatch import METHODS, check_method
 from risbf_torch.statistics import mean_and_interval
 
+_PRINTED_USERS = 10  # the CSV has them all
 _AXES = {
     "snr_db": "transmit power over noise power (dB)",
     "tx_power_dbm": "transmit power (dBm)",
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> None:
         print(", ".join(facts))
     each = [outcome for point in outcomes for outcome in point.values()]
     total = "rate" if not links[0].utility else "weighted sum rate" if args.weights else "sum rate"
-    _print(rows, each, axis, total)
+    _print(rows, each, axis, total, args.weights)
     records = [
         chosen.record() | {"snr_db": point.snr_db} for chosen, point in zip(links, points, strict=True)
     ]
@@ -98,7 +99,9 @@ def run(args: argparse.Namespace) -> None:
     print(f"Wrote {stem}.csv, .json, .png and .pdf")
     if links[0].utility:
         table = [
-            (row.curve, row.x, *entry) for row, own in zip(rows, each, strict=True) for entry in _users(own)
+            (row.curve, row.x, *entry)
+            for row, own in zip(rows, each, strict=True)
+            for entry in _users(own, args.weights)
         ]
         write_table(Path(f"{stem}-users.csv"), ("curve", axis, "user", "rate", "rate_ci95"), table)
         spreads = {
@@ -169,11 +172,13 @@ def _one_link(
     return chosen
 
 
-def _users(outcome: Outcome) -> list[tuple[int | str, float, float]]:
+def _users(outcome: Outcome, weights: list[float] | None) -> list[tuple[int | str, float, float]]:
     """The mean and interval of each channel's worst user, then of each user, if there are several."""
     if outcome.user_rates is None:
         return []
-    columns: dict[Any, Any] = {"worst": outcome.user_rates.min(1), **dict(enumerate(outcome.user_rates.T))}
+    rates = outcome.user_rates
+    worst = rates[:, options.served(weights and weights[: rates.shape[1]])].min(1)
+    columns: dict[Any, Any] = {"worst": worst, **dict(enumerate(rates.T))}
     return [(user, *mean_and_interval(values)) for user, values in columns.items()]
 
 
@@ -181,7 +186,9 @@ def _text(x: Any) -> str:
     return x if isinstance(x, str) else f"{x:g}"
 
 
-def _print(rows: list[Row], outcomes: list[Outcome], axis: str, total: str) -> None:
+def _print(
+    rows: list[Row], outcomes: list[Outcome], axis: str, total: str, weights: list[float] | None
+) -> None:
     width, gain_title = max(len("method"), *(len(row.curve) for row in rows)), f"gain over {rows[0].curve}"
     gain_width = max(16, len(gain_title))
 
@@ -199,7 +206,8 @@ def _print(rows: list[Row], outcomes: list[Outcome], axis: str, total: str) -> N
         print(f"The {total}, then the mean rates of each channel's worst user and of each user:")
     line(axis, "method", "bit/s/Hz ± 95%", gain_title, "  worst   each user" * (total != "rate"))
     for row, outcome in zip(rows, outcomes, strict=True):
-        users = " ".join(f"{mean:7.3f}" for _, mean, _ in _users(outcome))
+        means = [f"{mean:7.3f}" for _, mean, _ in _users(outcome, weights)]
+        users = " ".join(means[: 1 + _PRINTED_USERS]) + " ..." * (len(means) > 1 + _PRINTED_USERS)
         line(
             _text(row.x),
             row.curve,

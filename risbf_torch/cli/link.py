@@ -233,7 +233,7 @@ def build(
     if isinstance(supply.source, Scenario):
         shape = supply.source.grids()[1]
     if shape is None and own.get("shape") is None and isinstance(args.groups, str | tuple):
-        raise ValueError("--groups needs the panel's --shape ROWSxCOLUMNS")
+        raise ValueError("--groups needs the panel's --shape ROWSxCOLUMNS, and so one size of a file's panel")
     labels = _labels(args.groups) if isinstance(args.groups, Path) else args.groups
     given = {
         "amplitude": args.amplitude,

@@ -86,3 +86,8 @@ def keep_inputs(targets: Iterable[Path | None], args: argparse.Namespace) -> Non
             raise ValueError(f"{target} is an input of this command; write to another name")
         if written.count(target) > 1:
             raise ValueError(f"{target} is named for two outputs; give each its own name")
+
+
+def served(weights: list[float] | None) -> list[int] | slice:
+    """An index of the users who are to get anything."""
+    return [user for user, weight in enumerate(weights or ()) if weight > 0] or slice(None)

@@ -135,7 +135,7 @@ def _print(rates: dict[str, Tensor], user_rates: Tensor | None, weights: list[fl
         print(f"Each user's own rate with {next(iter(rates))}:")
         for user, values in enumerate(user_rates.T):
             line(f"user {user}", values, f"  weight {weights[user]:g}" if weights else "")
-        line("the worst", user_rates.amin(1))
+        line("the worst", user_rates[:, options.served(weights)].amin(1))
 
 
 def _write(

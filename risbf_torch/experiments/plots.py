@@ -181,7 +181,7 @@ def overview(
         plot.convergence(solution, ax=left, label=label, **style(len(order) if label not in order else 0))
     for name, rate in levels.items():
         left.axhline(rate, label=name, **_line(order.index(name)))
-    left.set_title("Convergence")
+    left.set_title(f"Convergence, on the first {len(solution.rate)} channels")
     left.legend(handlelength=3, fontsize=9)
     _legend(right, _distributions(right, rates, "" if first.user_rates is None else "user's "))
     right.set_title("Distribution of rates")
