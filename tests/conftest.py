@@ -38,7 +38,7 @@ class Command:
     def __init__(self, capsys):
         self.capsys = capsys
 
-    def _run(self, args):
+    def run(self, args):
         try:
             code = main([str(arg) for arg in args])
         except SystemExit as stop:
@@ -46,13 +46,13 @@ class Command:
         return code, *self.capsys.readouterr()
 
     def __call__(self, *args):
-        code, out, err = self._run(args)
+        code, out, err = self.run(args)
         assert code == 0, err
         return out
 
     def refuses(self, *args):
         """The one line with which it fails."""
-        code, _, err = self._run(args)
+        code, _, err = self.run(args)
         assert code != 0
         assert len(err.strip().splitlines()) == 1, err
         return err

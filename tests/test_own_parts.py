@@ -122,7 +122,7 @@ def test_an_own_step_rule_trains_and_is_never_loaded_as_a_stock_network(gradient
     fit(
         RateModule(model, gradient=gradient), logger=lightning.pytorch.loggers.TensorBoardLogger(".")
     ).save_checkpoint("a.ckpt")
-    with pytest.raises(ValueError, match="not a risbf checkpoint"):
+    with pytest.raises(ValueError, match="parts of your own"):
         rb.load_checkpoint("a.ckpt")
 
 
@@ -201,3 +201,21 @@ def test_precisions():
     fit(RateModule(network()), precision="bf16-mixed")
     with pytest.raises(ValueError, match="bf16-true"):
         fit(RateModule(network()), precision="bf16-true")
+
+
+def test_a_step_rule_may_give_a_plain_number_but_not_a_bare_tensor():
+    class Constant(torch.nn.Module):
+        def __init__(self, result):
+            super().__init__()
+            self.result = result
+
+        def forward(self, block, which, last):
+            return self.result
+
+    given, model = rb.scenarios.preset("rician").draw(2), rb.DACBPG(2, n_layers=1, step_size=0.5)
+    wanted = model(given, -20.0).relaxed
+    model.layers[0].step = Constant(Step(0.5))
+    torch.testing.assert_close(model(given, -20.0).relaxed, wanted, atol=1e-4, rtol=0)
+    model.layers[0].step = Constant(torch.ones(2))
+    with pytest.raises(ValueError, match="must return Step"):
+        model(given, -20.0)

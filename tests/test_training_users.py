@@ -146,7 +146,7 @@ def test_a_panel_is_trained_kept_and_changed_key_by_key(risbf):
     ("override", "message"),
     [
         ("data.groups=[{n_user:2}]", "data.groups[0]: each key must"),
-        ("data.groups=[{},{n_users:2,n_rx:1}]", "data.groups[1]: model.n_streams"),
+        ("data.groups=[{},{n_rx:1}]", "data.groups[1]: model.n_streams"),
         ("data.groups=[3]", "data.groups must"),
         ("data.weight_range=[-1,1]", "data.weight_range must"),
         ("data.weights=[1,2]", "need data.n_users"),
@@ -163,3 +163,45 @@ def test_a_panel_is_trained_kept_and_changed_key_by_key(risbf):
 def test_a_bad_config_is_refused_before_anything_is_written(risbf, override, message):
     assert message in risbf.refuses("train", *TINY, override)
     assert not list(Path().iterdir())
+
+
+def test_a_run_says_how_it_read_a_file_and_what_it_tested(risbf):
+    rng = np.random.default_rng(0)
+    np.savez("a.npz", h_sr=gaussian(rng, 20, 6, 4), h_rd=gaussian(rng, 20, 3, 6))
+    common = ["evaluate", "data=file", "data.file=a.npz", "data.snr_db=0", "search_batches=0"]
+    code, out, err = risbf.run([*common, "data.n_ris=64", "hydra.run.dir=one"])
+    assert code == 0
+    assert err.count("one receiver's antennas") == 1
+    assert "data.multiuser=true" in err
+    assert "do not use data.n_ris" in err
+    assert "Tested on 2 channels: n_users 1, n_tx 4, n_rx 3, n_ris 6" in out
+    out = risbf(*common, "data.multiuser=true", "hydra.run.dir=three")
+    assert "n_users 3, n_tx 4, n_rx 1" in out
+    assert "n_layers 32, n_streams 1" in out
+
+
+def test_the_data_leave_a_checkpoints_streams_alone(risbf):
+    common = [*USERS, "data.n_rx=2"]
+    out = risbf("train", *common, "trainer.max_steps=1", "model.n_streams=2", "hydra.run.dir=run")
+    assert "n_streams 2" in out
+    assert "n_streams 2" in risbf("evaluate", *common, "checkpoint=run/model.ckpt", "hydra.run.dir=saved")
+    assert "n_streams 1" in risbf("evaluate", *common, "hydra.run.dir=shipped")
+    Path("mine/model").mkdir(parents=True)
+    Path("mine/model/two.yaml").write_text("defaults: [unfolded]\nn_streams: 2")
+    assert "n_streams 2" in risbf(
+        "evaluate", *common, "--config-dir", "mine", "model=two", "hydra.run.dir=own"
+    )
+    assert "cannot change" in risbf.refuses("train", *common, "finetune=shipped", "model.learnable=step")
+
+
+def test_a_sweep_warns_of_one_export_for_all_jobs(risbf):
+    sweep = ["train", "--multirun", *TINY, "trainer.max_steps=1", "model.bits=1,2", "export=all.ckpt"]
+    assert "several jobs export to one file" in risbf.run(sweep)[2]
+
+
+def test_items_keep_their_own_weights_and_snr_through_a_data_loader():
+    drawn = rb.scenarios.preset("rayleigh", n_users=3, n_rx=1, n_ris=4).draw(3)
+    items = [{"truth": one, "snr_db": torch.tensor([-10.0]), "weights": [1, 2.5, 3]} for one in drawn]
+    sample = Sample.of(next(iter(DataLoader(items, batch_size=3))))
+    assert sample.weights.tolist() == [[1, 2.5, 3]] * 3
+    assert sample.snr_db.shape == (3,)

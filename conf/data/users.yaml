@@ -1,10 +1,6 @@
-# @package _global_
 # Four single-antenna users of eight antennas, under Rayleigh fading.
 defaults:
-  - /data/rayleigh@data
+  - rayleigh
 
-data:
-  n_users: [4]
-  n_rx: [1]
-model:
-  n_streams: 1
+n_users: [4]
+n_rx: [1]

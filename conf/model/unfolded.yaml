@@ -1,5 +1,5 @@
 # The arguments of DACBPG.
-n_streams: 2
+n_streams: 2         # unless it is set: 1 with several users, or a checkpoint's own
 bits: 1              # null for continuous phases
 alphabet: null       # a CSV file, or a list of [real, imaginary]
 amplitude: 1.0

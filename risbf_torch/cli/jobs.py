@@ -77,6 +77,7 @@ def _launch(hydra: Any, args: argparse.Namespace, overrides: list[str]) -> None:
     jobs = _foreseen(hydra, whole) if sweeps else [whole]
     if args.cfg and not jobs:
         print(OmegaConf.to_yaml(hydra.get_sanitized_cfg(whole, "job")), end="")
+    exports = []
     # No job starts, and nothing is written, unless all are sound.
     for number, job in enumerate(jobs):
         with _current(job, number if sweeps else None) as (composed, folder):
@@ -84,11 +85,19 @@ def _launch(hydra: Any, args: argparse.Namespace, overrides: list[str]) -> None:
                 print(f"Job {number}: {' '.join(as_typed(job.hydra.overrides.task))}\n" * sweeps, end="")
                 print(OmegaConf.to_yaml(asdict(Config.of(composed))), end="")
             else:
-                settings = prepare(composed, folder, training).config.trainer
+                config = prepare(composed, folder, training).config
+                exports += [config.export] * bool(training and config.export)
                 if not sweeps or whole.hydra.runtime.choices["hydra/launcher"] == "basic":
-                    build_trainer(settings, folder)  # another launcher's machines may have other devices
+                    build_trainer(
+                        config.trainer, folder
+                    )  # another launcher's machines may have other devices
     if args.cfg:
         return
+    if len(set(exports)) < len(exports):
+        print(
+            "risbf: note: several jobs export to one file, which keeps the last; each also writes model.ckpt",
+            file=sys.stderr,
+        )
     keys = [word.lstrip("+").partition("=")[0] for word in overrides]
     if not training and (unused := [key for key in keys if key.startswith(_ONLY_FOR_TRAINING)]):
         print(

@@ -15,7 +15,7 @@ from risbf_torch.core.utility import Utility
 from risbf_torch.io.disk import PathLike, bundled, existing, load_torch
 from risbf_torch.models import readout
 from risbf_torch.models.annealing import for_states, shipped_name
-from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.models.dacbpg import DACBPG, KINDS, learned_kinds
 
 FORMAT = "risbf-checkpoint"
 FORMAT_VERSION = 2
@@ -46,6 +46,11 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
     """The contents of a checkpoint, checked to be ours and of a format that this release reads."""
     path = existing(path)
     contents = load_torch(path)
+    if isinstance(contents, dict) and "own_parts" in contents and "format" not in contents:
+        raise ValueError(
+            f"{path} was trained with parts of your own, which a file cannot hold; "
+            "open it with RateModule.load_from_checkpoint(path, model=...)"
+        )
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise ValueError(f"{path}: not a risbf checkpoint; give a .ckpt file that `risbf train` wrote")
     version = contents.get("format_version")
@@ -85,6 +90,12 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
         raise ValueError(
             f"{path} was trained for a utility that a file cannot hold; give it again as utility="
         )
+    fixed = ValueError(
+        f"{path} has n_layers={saved['n_layers']} and learnable={saved['learnable']}, "
+        "which cannot change, except to learn more kinds of parameter"
+    )
+    if saved.get("init") and learned_kinds(changes.get("learnable", True)) != list(KINDS):
+        raise fixed
     model = DACBPG(**(saved | changes))
     own = model.state_dict()
     if (
@@ -92,10 +103,7 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
         or not own.keys() >= weights.keys()
         or (own and not weights)
     ):
-        raise ValueError(
-            f"{path} has n_layers={saved['n_layers']} and learnable={saved['learnable']}, "
-            "which cannot change, except to learn more kinds of parameter"
-        )
+        raise fixed
     model.load_state_dict(own | weights)
     return model.eval()
 

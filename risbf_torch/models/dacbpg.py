@@ -95,7 +95,7 @@ class DACBPG(nn.Module):
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        kinds = _kinds(learnable)
+        kinds = learned_kinds(learnable)
         checks.one_of("extrapolation", extrapolation, (False, True))
         checks.one_of("start", start, (*STARTS, None))
         checks.one_of("backend", backend, backends.BACKENDS)
@@ -237,7 +237,7 @@ class DACBPG(nn.Module):
         return Passes(descend, own, *plan, history, self.training)(batch)
 
 
-def _kinds(learnable: Any) -> list[str]:
+def learned_kinds(learnable: Any) -> list[str]:
     if isinstance(learnable, str) or not isinstance(learnable, Sequence):
         checks.one_of("learnable", learnable, (False, True, *KINDS))
         return [learnable] if isinstance(learnable, str) else list(KINDS) * learnable

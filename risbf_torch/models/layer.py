@@ -14,8 +14,8 @@ from risbf_torch.core.hull import Hull
 from risbf_torch.core.link import Link
 from risbf_torch.core.objective import Objective
 from risbf_torch.core.settings import BOOST, PRECODER_WEIGHT, PULL, SHARPNESS
-from risbf_torch.models.blocks import PrecoderBlock, SurfaceBlock
-from risbf_torch.models.steps import PRECODER, SURFACE
+from risbf_torch.models.blocks import Block, PrecoderBlock, SurfaceBlock
+from risbf_torch.models.steps import PRECODER, SURFACE, Step
 from risbf_torch.models.watched import Watched
 
 
@@ -84,17 +84,27 @@ class Layer(Watched):
 
         p = at.beams + w[PRECODER] * (at.beams - at.last_beams)
         precoder = PrecoderBlock.at(link, objective, p, hull.phi(at.weights))
-        precoder_step, _ = self.step(precoder, PRECODER, at.precoder_step)
+        precoder_step, _ = self._choose(precoder, PRECODER, at.precoder_step)
         beams = precoder.move(precoder_step)
 
         y = at.weights + w[SURFACE] * (at.weights - at.last_weights)
         surface = SurfaceBlock.at(link, objective, hull, beams, y, pull)
-        surface_step, value = self.step(surface, SURFACE, at.surface_step)
+        surface_step, value = self._choose(surface, SURFACE, at.surface_step)
         aim = surface.aim(surface_step)
 
         return Iterate(
             beams, at.beams, hull.project(aim), at.weights, aim, precoder_step, surface_step, value
         )
+
+    def _choose(self, block: Block, which: int, last: Tensor | None) -> Step:
+        """The rule's step, with a size for each of `block.value`."""
+        step = self.step(block, which, last)
+        if not isinstance(step, tuple) or len(step) != 2:
+            raise ValueError(f"a step rule must return Step(size), got {type(step).__name__}")
+        size, value = step
+        if not isinstance(size, Tensor) or not size.ndim:
+            size = size * torch.ones_like(block.value, dtype=block.point.real.dtype)
+        return Step(size, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         # Weights from before there was annealing are those of a network that does none.

@@ -98,6 +98,13 @@ class DataConfig:
                 raise ValueError(f"data.groups[{number}]: {error}") from error
         return members
 
+    def unused(self) -> list[str]:
+        """The keys that were changed, though no group has the kind of origin that they describe."""
+        stored = {member.file is not None for member in self.members()}
+        keys = {True: ("read", "split"), False: (*SIZES, *GEOMETRY, "settings")}
+        idle, plain = [key for kind in keys.keys() - stored for key in keys[kind]], DataConfig()
+        return [f"data.{key}" for key in idle if getattr(self, key) != getattr(plain, key)]
+
     def _check_origin(self) -> None:
         if self.file is not None:
             if self.snr_db is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -33,8 +34,18 @@ class ChannelDataModule(lightning.LightningDataModule):
     def __init__(self, config: DataConfig | None = None, seed: int = 0) -> None:
         super().__init__()
         self._source = source(config or DataConfig(), checks.whole("seed", seed, 0))
+        self._told = False
         # The first batch of this run, and how many each rank had used by then.
         self._first_batch = self._used_before = 0
+
+    def prepare_data(self) -> None:
+        """Say once how a file was read: the wrong reading trains as smoothly as the right one."""
+        if not self._told:
+            self._told, unused = True, self._source.config.unused()
+            for note in self._source.notes + [f"These channels do not use {', '.join(unused)}."] * bool(
+                unused
+            ):
+                print(note, file=sys.stderr)
 
     def check(self, n_streams: int, training: bool) -> list[Channels]:
         """Refuse now what would otherwise fail in the middle of a run; return one channel of each shape."""

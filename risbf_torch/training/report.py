@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from risbf_torch.core.channels import Channels
+from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.statistics import mean_and_interval
 
 
@@ -57,6 +59,25 @@ def _percent(value: float, of: float) -> float:
     return 100 * value / of if of else 100.0
 
 
+def tested(model: DACBPG, examples: list[Channels], count: int) -> str:
+    """What was tested, on `count` channels with the shapes of `examples`."""
+
+    def sizes(name: str) -> str:
+        low, high = (pick(getattr(each, name) for each in examples) for pick in (min, max))
+        return f"{name} {low}" + f" to {high}" * (high > low)
+
+    shapes = ", ".join(map(sizes, ("n_users", "n_tx", "n_rx", "n_ris", "n_subcarriers")))
+    states = "continuous phases" if model.panel.continuous else f"{model.panel.n_states} states"
+    return (
+        f"Tested on {count} channels: {shapes}.\n"
+        f"The model: n_layers {len(model.layers)}, n_streams {model.n_streams}, {states}."
+    )
+
+
+def _number(value: float, width: int = 0) -> str:
+    return ("n/a" if math.isnan(value) else f"{value:.3f}").rjust(width)
+
+
 def describe(test: dict[str, dict[str, float]], paired: dict[str, float], utility: str) -> str:
     """The verdict and the table with which a run ends."""
     measure = {"sum": "rate", "min": "least rate over weight", "log": "geometric mean rate"}[utility]
@@ -66,12 +87,13 @@ def describe(test: dict[str, dict[str, float]], paired: dict[str, float], utilit
             gain, interval = paired[f"gain_over_{name}"], paired[f"gain_over_{name}_interval"]
             word = "better" if gain > interval else "worse" if -gain > interval else "no clear difference"
             word = "too few batches to tell" if math.isnan(interval) else word
-            lines.append(f"  over {title:20} {gain:+7.3f} ± {interval:.3f} bit/s/Hz: {word}")
+            lines.append(f"  over {title:20} {gain:+7.3f} ± {_number(interval)} bit/s/Hz: {word}")
     if "percent_of_search" in paired:
         lines.append(f"It reaches {paired['percent_of_search']:.2f}% of the search's {measure}.")
+    if utility != "sum":
+        lines.append("The table has the weighted sum rate, which this model does not maximise.")
     lines.append(f"\n{'test set':10} {'bit/s/Hz':>8}  {'± 95%':>6}  {'% of exact':>10}")
     for name, row in test.items():
-        lines.append(
-            f"{name:10} {row['rate']:8.3f}  {row['rate_interval']:6.3f}  {row['percent_of_exact']:10.2f}"
-        )
+        spread = _number(row["rate_interval"], 6)
+        lines.append(f"{name:10} {row['rate']:8.3f}  {spread}  {row['percent_of_exact']:10.2f}")
     return "\n".join(lines)

@@ -38,6 +38,8 @@ class Job:
 
     Attributes:
         config: As it takes effect: with a saved network's own arguments, and the gradient chosen.
+        examples: One channel of each shape in the data.
+        n_tested: The channels of the test set, once it has run.
     """
 
     def __init__(self, config: Config, folder: Path, training: bool, model_keys: frozenset[str]) -> None:
@@ -51,8 +53,10 @@ class Job:
         if not training and (folder / "last.ckpt").exists():
             raise ValueError(f"{folder} holds a training run and its results; choose another hydra.run.dir")
         self.data = ChannelDataModule(config.data, config.seed)
-        examples = self.data.check(1, training)
-        multiuser = any(each.multiuser for each in examples)
+        self.examples, self.n_tested = self.data.check(1, training), 0
+        multiuser = any(each.multiuser for each in self.examples)
+        if multiuser and "n_streams" not in model_keys:
+            self.config = config = replace(config, model=replace(config.model, n_streams=1))
         origin = config.finetune if training else config.checkpoint or (config.model.learnable and SHIPPED)
         if origin:
             self.model, described = saved_network(origin, config.model, model_keys, multiuser)
@@ -63,7 +67,7 @@ class Job:
             gradient = "smoothed" if multiuser or config.finetune else "autograd"
             self.config = replace(self.config, optimizer=replace(config.optimizer, gradient=gradient))
         self.data.check(self.model.n_streams, training)
-        for each in examples:
+        for each in self.examples:
             Batch(each, 0.0, 1, self.model.panel, None, self.model.utility)  # it checks that they fit
         self._resumed = self._check_training() if training else None
 
@@ -87,6 +91,7 @@ class Job:
         trainer.test(module, datamodule=self.data, verbose=False)
 
         tested, fair = module.scores["test"], config.model.utility != "sum"
+        self.n_tested = sum(len(batch.rates["model"]) for batch in tested)
         validation = report.summary(module.scores.get("val", tested), "model", fair)
         rows = {
             title: report.summary(tested, name, fair) for name, title in (names | {"exact": "exact"}).items()

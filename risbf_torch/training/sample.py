@@ -51,15 +51,17 @@ class Sample:
             case Sample():
                 return batch
             case (Channels(), Channels(), _, *rest) if len(rest) < 2:
-                return Sample(*batch)
+                return Sample(batch[0], batch[1], _each(batch[2], batch[0]), *rest)
             case (Channels() as channels, snr_db) if not isinstance(snr_db, Channels):
-                return Sample(channels, None, snr_db)
+                return Sample(channels, None, _each(snr_db, channels))
             case Mapping() if (
                 {"truth", "snr_db"} <= batch.keys() <= {"truth", "estimate", "snr_db", "weights"}
             ):
-                return Sample(
-                    batch["truth"], batch.get("estimate"), batch["snr_db"], None, batch.get("weights")
-                )
+                truth, weights = batch["truth"], batch.get("weights")
+                if isinstance(weights, list | tuple) and weights and isinstance(weights[0], Tensor):
+                    # A DataLoader collates the items' lists into one tensor for each user.
+                    weights = torch.stack([each.double() for each in weights], -1)
+                return Sample(truth, batch.get("estimate"), _each(batch["snr_db"], truth), None, weights)
         found = f"the keys {list(batch)}" if isinstance(batch, Mapping) else type(batch).__name__
         raise ValueError(
             "a batch must be (channels, snr_db), (truth, estimate, snr_db), a Sample, or a dict with "
@@ -79,3 +81,9 @@ class Sample:
     def options(self) -> dict[str, Any]:
         """The keyword arguments that a solver needs for this batch."""
         return {} if self.weights is None else {"weights": self.weights}
+
+
+def _each(snr_db: Any, channels: Any) -> Any:
+    """Items of shape [1] collate to a column, which would pair every SNR with every channel."""
+    column = isinstance(snr_db, Tensor) and snr_db.shape == (*getattr(channels, "batch_shape", ()), 1)
+    return snr_db[..., 0] if column else snr_db

@@ -23,13 +23,22 @@ from risbf_torch.training.sample import Sample
 
 TRAIN, VALIDATION, TEST = 0, 1, 2
 Seed = tuple[int, int, int]
+_AS_KEYS = (
+    "in a config, the flags are data.multiuser=true, data.wideband=true and data.weights; "
+    "the others go under data.read, as in +data.read.layout=last"
+)
 
 
 class Source(Dataset[Sample]):
-    """A dataset whose keys are (split, index) and whose items are whole batches."""
+    """A dataset whose keys are (split, index) and whose items are whole batches.
+
+    Attributes:
+        notes: What the user should be told of how the data were understood.
+    """
 
     def __init__(self, config: DataConfig, seed: int) -> None:
         self.config, self.seed = config, seed
+        self.notes: list[str] = []
 
     def n_batches(self, split: int) -> int:
         """How many batches the validation or test set has."""
@@ -149,9 +158,15 @@ class Stored(_Uniform):
     def __init__(self, config: DataConfig, seed: int) -> None:
         super().__init__(config, seed)
         for key in config.read:
-            checks.one_of("a key of data.read", key, list(inspect.signature(read_channels).parameters)[2:])
+            checks.one_of("a key of data.read", key, list(inspect.signature(read_channels).parameters)[2:-1])
         options: dict[str, Any] = {"multiuser": config.multiuser} | config.read
-        self.channels = read_channels(str(config.file), config.wideband, **options)
+        try:
+            self.channels = read_channels(
+                str(config.file), config.wideband, **options, report=self.notes.append
+            )
+        except ValueError as error:
+            raise ValueError(f"{error}{f' ({_AS_KEYS})' * (' --' in str(error))}") from error
+        self.notes += [f"  {_AS_KEYS}"] * (" --" in self.notes[0])
         count = math.prod(self.channels.batch_shape)
         held = [max(round(share * count), share > 0) for share in config.split[1:]]
         if sum(held) + (config.split[0] > 0) > count:
@@ -160,6 +175,11 @@ class Stored(_Uniform):
             )
         order = np.random.default_rng(config.eval_seed).permutation(count)
         self.sets = np.split(order, [count - sum(held), count - held[1]])
+        self.notes.append(
+            "  data.split gives {} to training, {} to validation and {} to the test".format(
+                *map(len, self.sets)
+            )
+        )
 
     def n_batches(self, split: int) -> int:
         return -(-len(self.sets[split]) // self.config.batch_size)
@@ -184,6 +204,7 @@ class Grouped(Source):
     def __init__(self, config: DataConfig, seed: int) -> None:
         super().__init__(config, seed)
         self.members = [source(member, seed) for member in config.members()]
+        self.notes = [note for member in self.members for note in member.notes]
         self._turns = {split: self._deal(split) for split in (VALIDATION, TEST)}
 
     def _deal(self, split: int) -> list[tuple[int, int]]:

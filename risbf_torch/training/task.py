@@ -32,8 +32,7 @@ def prepare(composed: DictConfig, folder: Path, training: bool) -> Job:
     """The checked job of `composed`, which must be Hydra's current config."""
     quieten_lightning()
     config = Config.of(composed)
-    keys = frozenset() if training and config.finetune is None else _model_keys(config)
-    return Job(config, folder.expanduser(), training, keys)
+    return Job(config, folder.expanduser(), training, _model_keys(config))
 
 
 def task(composed: DictConfig, training: bool) -> float:
@@ -58,7 +57,8 @@ def task(composed: DictConfig, training: bool) -> float:
 def _finish(job: Job, trainer: lightning.Trainer) -> float:
     results = job.run(trainer)
     if trainer.is_global_zero:
-        print("\n" + report.describe(results["test"], results["paired"], job.config.model.utility))
+        print("\n" + report.tested(job.model, job.examples, job.n_tested))
+        print(report.describe(results["test"], results["paired"], job.config.model.utility))
         print(f"Files are in {job.folder}; see them with: tensorboard --logdir {job.folder}", flush=True)
     return results["validation_rate"]
 
@@ -100,6 +100,10 @@ def _model_keys(config: Config) -> frozenset[str]:
             keys |= leaves(value).keys()
         elif first != "model" and override.key_or_group in own.runtime.choices:
             groups.append(str(override.input_line))
+    for source in own.runtime.config_sources:
+        file = Path(source.path, "model", f"{own.runtime.choices['model']}.yaml")
+        if source.provider != "main" and file.is_file():
+            keys |= {"n_streams"} & set(OmegaConf.load(file))
     # With the group `model` left out, what remains under that key comes from experiments and data.
     rest_of_config: Any = OmegaConf.to_container(hydra.compose("config", ["~model", *groups]))
     return frozenset(keys | leaves(rest_of_config.get("model", {})).keys())
