@@ -74,6 +74,11 @@ class _Whole(_Unbuilt):
     finalize = codegen.JITCodeLibrary.finalize
 
     def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            # Unpacking the arguments is a third of the code, and runs once for each call.
+            if function.name.startswith("_ZN7cpython"):
+                function.add_function_attribute("noinline")
+                function.add_function_attribute("optnone")
         options = llvm.create_pipeline_tuning_options(speed_level=2)
         options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
         builder = llvm.create_pass_builder(self._codegen._tm, options)
