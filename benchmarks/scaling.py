@@ -115,15 +115,16 @@ def panels() -> None:
     plain = preset("rician", n_tx=1, n_rx=1, n_ris=(64, 64), n_subcarriers=100).draw(2)
     columns, hops = rb.Panel(shape=(64, 64), groups="columns"), stack(ROW, ROW.links(64))
     cascaded = rb.Channels.from_cascaded(hops.h_rd.mT[..., None] * hops.h_sr[..., None, :], hops.h_sd)
-    jobs = {
+    searches = {
         "search, 4,096 elements": partial(rb.solve, plain, -40.0, 1, method="search"),
         "the same in 64 columns": partial(rb.solve, plain, -40.0, 1, method="search", panel=columns),
+    }
+    solves = {
         "exact, 64 channels as hops": partial(rb.solve, hops, SNR_DB, 2, 2),
         "the same, cascaded": partial(rb.solve, cascaded, SNR_DB, 2, 2),
     }
-    print_table(
-        "Panels", ["Case", "ms"], [[name, f"{1e3 * t:.3g}"] for name, t in median_seconds(jobs, 3).items()]
-    )
+    seconds = median_seconds(searches, 3) | median_seconds(solves, 51)  # short jobs need more rounds
+    print_table("Panels", ["Case", "ms"], [[name, f"{1e3 * t:.3g}"] for name, t in seconds.items()])
 
 
 SECTIONS = {
