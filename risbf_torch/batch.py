@@ -148,23 +148,27 @@ class Batch:
         index = np.unravel_index(flat, self.shape or (1,))
         return whole[tuple(torch.from_numpy(axis.copy()).to(value.device) for axis in index)]
 
+    def chunks(self, extra_bytes: int = 0, loops: bool = False) -> list[slice]:
+        """Runs of the flat batch for torch to take at once, if each channel needs `extra_bytes` more."""
+        on_cpu = self.device.type == "cpu"
+        budget = _DEVICE_CHUNK_BYTES if not on_cpu else _LOOP_CHUNK_BYTES if loops else _CHUNK_BYTES
+        length = max(1, budget // (self.channel_bytes + extra_bytes))
+        return [slice(first, min(first + length, self.size)) for first in range(0, self.size, length)]
+
+    def problem(self, chunk: slice) -> Problem:
+        hops = [self.rows(hop, 3, chunk) for hop in self.hops]
+        snr_db, weights = self.rows(self.snr_db, 0, chunk), self.rows(self.weights, 1, chunk)
+        return Problem.of(hops, self.wiring, snr_db, self.n_streams, weights, self.utility)
+
     def map(
         self, solve: Callable[[Problem, slice], Outcome], extra_bytes: int = 0, loops: bool = False
     ) -> Outcome:
         """Solve chunk by chunk in torch. `extra_bytes` is what `solve` needs for each channel."""
-        on_cpu = self.device.type == "cpu"
-        budget = _DEVICE_CHUNK_BYTES if not on_cpu else _LOOP_CHUNK_BYTES if loops else _CHUNK_BYTES
-        length = max(1, budget // (self.channel_bytes + extra_bytes))
         whole: list[Tensor] = []
-        for first in range(0, self.size, length):
-            chunk = slice(first, min(first + length, self.size))
-            hops = [self.rows(hop, 3, chunk) for hop in self.hops]
-            snr_db, weights = self.rows(self.snr_db, 0, chunk), self.rows(self.weights, 1, chunk)
+        for chunk in self.chunks(extra_bytes, loops):
             try:
                 with without_autocast(self.device):
-                    part = solve(
-                        Problem.of(hops, self.wiring, snr_db, self.n_streams, weights, self.utility), chunk
-                    )
+                    part = solve(self.problem(chunk), chunk)
             except torch.linalg.LinAlgError as error:
                 raise self.not_finite() from error
             whole = whole or [value.new_empty(self.size, *value.shape[1:]) for value in part]

@@ -11,6 +11,7 @@ from helpers import UNEVEN, channels, gaussian, water_filled_rate
 from numpy.testing import assert_allclose
 
 import risbf_torch as rb
+from risbf_torch.batch import Batch
 from risbf_torch.solvers.downlink import Reception, block_diagonalisation, wmmse
 
 both = pytest.mark.parametrize("method", ["alternating", "zero_forcing"])
@@ -194,3 +195,30 @@ def test_no_choice_of_states_loses_to_a_static_ris_in_a_crowd(method):
     static, found = (rb.solve(given, 20.0, method=each, weights=weights) for each in ("static", method))
     assert (found.rate >= static.rate * (1 - 1e-5)).all()
     assert not static.user_rates[:, 2].any()
+
+
+@pytest.mark.parametrize("wideband", [False, True])
+@pytest.mark.parametrize("utility", ["sum", "log", "min"])
+def test_the_network_never_loses_to_a_static_ris_however_strong_the_panel(utility, wideband):
+    bands = {"n_subcarriers": 3} if wideband else {}
+    given = rb.scenarios.preset("rayleigh", n_users=5, n_rx=2, n_tx=3, n_ris=8, **bands).draw(40, seed=2)
+    strength = torch.logspace(-2, 1, 40).view(-1, *[1] * (given.h_sr.ndim - 1))
+    given, snr_db = given.with_parts(h_sr=given.h_sr * strength), torch.tensor([[-20.0], [5.0], [30.0]])
+    static, found = (
+        rb.solve(given, snr_db, 1, method=each, utility=utility).user_rates for each in ("static", "unfolded")
+    )
+    worth = {"sum": torch.sum, "log": lambda r, dim: r.log().mean(dim).exp(), "min": torch.amin}[utility]
+    assert (worth(found, -1) >= worth(static, -1) * (1 - 1e-4)).all()
+
+
+def test_the_joint_capacity_is_that_of_the_users_stacked_antennas():
+    given = rb.scenarios.preset("rayleigh", n_users=5, n_rx=2, n_tx=3, n_ris=8).draw(4, seed=2)
+    batch = Batch(given, 7.0, 1, rb.Panel(bits=1))
+    found = batch.problem(slice(0, 4)).joint_capacity(batch.wiring.static)
+    pooled = rb.Channels(given.h_sr, given.h_rd.flatten(1, 2), given.h_sd.flatten(1, 2))
+    assert_allclose(found, rb.solve(pooled, 7.0, 3, method="static").rate, rtol=1e-5)
+
+
+def test_a_static_ris_that_cannot_win_costs_the_network_nothing():
+    given = rb.scenarios.preset("rayleigh", n_users=6, n_rx=1, n_tx=3, n_ris=64).draw(4, seed=4)
+    assert (rb.solve(given, 0.0, method="unfolded").iterations < 50).all()

@@ -12,6 +12,7 @@ from torch import Tensor
 from risbf_torch.core.hull import Hull
 from risbf_torch.core.link import Link
 from risbf_torch.core.objective import MimoRate
+from risbf_torch.core.precoding import capacity
 from risbf_torch.core.projections import widen
 from risbf_torch.core.rates import downlink_nats
 from risbf_torch.core.uplink import Uplink
@@ -79,6 +80,13 @@ class Problem:
             heard = widen(precoder)[:, :, None] @ (h if link.n_users > 1 else h.mT)
             nats = downlink_nats(heard.unflatten(-2, (link.n_users, -1)))
         return (nats.mean(1) / math.log(2)).to(precoder.real.dtype)
+
+    def joint_capacity(self, setting: Tensor) -> Tensor:
+        """Bit/s/Hz [batch] if several users pooled their antennas. No precoder's rates sum to more."""
+        held = self.link.matrix(self.hull.phi(self.hull.vertex(setting)))
+        modes = torch.linalg.svdvals(widen(held).mT.flatten(-3, -2))
+        power = self.objective.root_gain.square() * (self.link.n_users * self.n_streams / modes.shape[-1])
+        return capacity(modes.square() * power[:, None, None]).mean(1) / math.log(2)
 
     def outcome(
         self,

@@ -18,7 +18,7 @@ from risbf_torch.core.solution import Solution
 from risbf_torch.models.annealing import annealed
 from risbf_torch.models.backends import Descend
 from risbf_torch.models.codebook import best_codeword
-from risbf_torch.models.restarts import best_held, keep_better, retry, soft_starts
+from risbf_torch.models.restarts import at_least_static, keep_better, retry, soft_starts
 
 STARTS = ("static", "hadamard", "random", "spectral", "soft")
 # With more controls than this, a static RIS is too far behind to be worth checking.
@@ -78,10 +78,9 @@ class Passes(NamedTuple):
             return self._leave_saddles(batch, start, out)
         if self.schedule.rule == NORMALISED and wiring.n_controls <= SMALL_PANEL:
             if self.training:
-                static = self.descend(batch, HELD, Start(wiring.static))
+                out = keep_better(batch, out, self.descend(batch, HELD, Start(wiring.static)))
             else:
-                static = best_held(self.descend, batch, wiring.static)
-            out = keep_better(batch, out, static)
+                out = at_least_static(self.descend, batch, out)
         if self.effort > 1:
             schedule = annealed(batch)._replace(n_finalists=self.effort - 1)
             more = self.descend(batch, schedule, soft_starts(batch, self.seed, 1, self.effort - 1))

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from risbf_torch.batch import Batch
-from risbf_torch.core.problem import Outcome, better
+from risbf_torch.core.problem import Outcome, better, wins
+from risbf_torch.core.projections import widen
+from risbf_torch.core.rates import without_autocast
 from risbf_torch.core.settings import HELD, Start
 from risbf_torch.models.backends import Descend
 
@@ -19,6 +21,7 @@ _RANDOM_SIZE = 0.6
 # Of the streams' log amplitudes in each further start of a precoder. Wide ones silence some users at once.
 _SPREADS = np.geomspace(0.4, 1.6, 16)
 _SIDE_BY_SIDE = 1024  # descents in one call
+_ROOM = 1.01  # for rounding, in a bound on a rate
 
 
 @functools.lru_cache(maxsize=64)
@@ -70,6 +73,31 @@ def best_held(descend: Descend, batch: Batch, setting: Tensor) -> Outcome:
         for each in zip(*(field.split(size) for field in found), strict=True):
             best = keep_better(batch, best, Outcome(*each))
     return best
+
+
+def at_least_static(descend: Descend, batch: Batch, holder: Outcome) -> Outcome:
+    """`holder`, or a static RIS where that is better. A crowd's many starts run only where they can win."""
+    static = batch.wiring.static
+    if not is_crowded(batch) or callable(batch.utility):
+        return keep_better(batch, holder, best_held(descend, batch, static))
+    return retry(
+        batch, holder, _static_may_win(batch, holder), lambda part, _: best_held(descend, part, static)
+    )
+
+
+@torch.no_grad()
+def _static_may_win(batch: Batch, holder: Outcome) -> Tensor:
+    """[batch]: whether the static RIS's joint capacity, shared as the utility likes best, beats `holder`."""
+    static = batch.wiring.static.to(batch.device)
+    with without_autocast(batch.device):
+        total = torch.cat([batch.problem(chunk).joint_capacity(static) for chunk in batch.chunks()])
+    total = _ROOM * total
+    rates, weights = widen(holder.user_rates), batch.rows(batch.weights, 1)
+    if batch.utility == "sum":
+        return total * weights.amax(-1) > (rates * weights).sum(-1)
+    shared = total[:, None] * weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
+    # A user whom neither side serves leaves the comparison, and so has no share to bound.
+    return wins(shared, rates, weights, batch.utility) | ((rates == 0) & (weights > 0)).any(-1)
 
 
 def _random_precoders(n_rows: int, n_in: int) -> Tensor:

@@ -25,7 +25,15 @@ from risbf_torch.models import backends
 from risbf_torch.models.annealing import annealed
 from risbf_torch.models.codebook import best_of_all
 from risbf_torch.models.passes import SMALL_PANEL, Passes
-from risbf_torch.models.restarts import best_held, is_crowded, keep_better, random_phases, retry, soft_starts
+from risbf_torch.models.restarts import (
+    at_least_static,
+    best_held,
+    is_crowded,
+    keep_better,
+    random_phases,
+    retry,
+    soft_starts,
+)
 from risbf_torch.solvers.options import Options
 
 DEFAULT_EFFORT = 2
@@ -115,7 +123,7 @@ def search(batch: Batch, options: Options) -> Outcome:
     """The better of exact mode and a static RIS, and then a round of starts for each unit of effort."""
     descend = backends.choose(options.backend, batch)
     best = Passes(descend, descend, EXACT, seed=options.seed)(batch)
-    best = keep_better(batch, best, best_held(descend, batch, batch.wiring.static))
+    best = at_least_static(descend, batch, best)
     wiring = batch.wiring
     if not wiring.continuous and wiring.n_controls * math.log2(wiring.basis.shape[1]) <= _LISTED_BITS:
         best = keep_better(batch, best, best_held(descend, batch, best_of_all(batch, descend)))
@@ -129,6 +137,6 @@ def refine(batch: Batch, options: Options) -> Outcome:
     """Successive refinement from a static RIS. `iterations` counts its sweeps over the panel."""
     descend = backends.choose(options.backend, batch)
     out = descend(batch, HELD._replace(polish=True), Start(batch.wiring.static))
-    for setting in (out.setting, batch.wiring.static) if is_crowded(batch) else ():
-        out = keep_better(batch, out, best_held(descend, batch, setting))
+    if is_crowded(batch):
+        out = at_least_static(descend, batch, keep_better(batch, out, best_held(descend, batch, out.setting)))
     return out._replace(relaxed=out.phi.clone())
