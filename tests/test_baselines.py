@@ -211,14 +211,19 @@ def test_the_network_never_loses_to_a_static_ris_however_strong_the_panel(utilit
     assert (worth(found, -1) >= worth(static, -1) * (1 - 1e-4)).all()
 
 
-def test_the_joint_capacity_is_that_of_the_users_stacked_antennas():
-    given = rb.scenarios.preset("rayleigh", n_users=5, n_rx=2, n_tx=3, n_ris=8).draw(4, seed=2)
-    batch = Batch(given, 7.0, 1, rb.Panel(bits=1))
-    found = batch.problem(slice(0, 4)).joint_capacity(batch.wiring.static)
-    pooled = rb.Channels(given.h_sr, given.h_rd.flatten(1, 2), given.h_sd.flatten(1, 2))
-    assert_allclose(found, rb.solve(pooled, 7.0, 3, method="static").rate, rtol=1e-5)
+def test_the_bound_on_a_rate_pools_the_antennas_of_the_users_above_each_weight():
+    given = rb.scenarios.preset("rayleigh", n_users=3, n_rx=2, n_tx=3, n_ris=8).draw(4, seed=2)
+
+    def pooled(*chosen):
+        one = rb.Channels(given.h_sr, *(hop[:, chosen].flatten(1, 2) for hop in (given.h_rd, given.h_sd)))
+        return rb.solve(one, 7.0, min(3, one.n_rx), method="static").rate
+
+    batch, weights = Batch(given, 7.0, 1, rb.Panel(bits=1)), torch.tensor([2.0, 0.5, 3.0]).expand(4, 3)
+    found = batch.problem(slice(0, 4)).rate_bound(batch.wiring.static, weights)
+    assert_allclose(found, 0.5 * pooled(0, 1, 2) + 1.5 * pooled(0, 2) + pooled(2), rtol=1e-5)
 
 
-def test_a_static_ris_that_cannot_win_costs_the_network_nothing():
+@pytest.mark.parametrize("weights", [None, [1, 4, 0.5, 1, 2, 0]])
+def test_a_static_ris_that_cannot_win_costs_the_network_nothing(weights):
     given = rb.scenarios.preset("rayleigh", n_users=6, n_rx=1, n_tx=3, n_ris=64).draw(4, seed=4)
-    assert (rb.solve(given, 0.0, method="unfolded").iterations < 50).all()
+    assert (rb.solve(given, 0.0, method="unfolded", weights=weights).iterations < 50).all()

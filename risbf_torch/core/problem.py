@@ -81,12 +81,21 @@ class Problem:
             nats = downlink_nats(heard.unflatten(-2, (link.n_users, -1)))
         return (nats.mean(1) / math.log(2)).to(precoder.real.dtype)
 
-    def joint_capacity(self, setting: Tensor) -> Tensor:
-        """Bit/s/Hz [batch] if several users pooled their antennas. No precoder's rates sum to more."""
-        held = self.link.matrix(self.hull.phi(self.hull.vertex(setting)))
-        modes = torch.linalg.svdvals(widen(held).mT.flatten(-3, -2))
-        power = self.objective.root_gain.square() * (self.link.n_users * self.n_streams / modes.shape[-1])
-        return capacity(modes.square() * power[:, None, None]).mean(1) / math.log(2)
+    def rate_bound(self, setting: Tensor, weights: Tensor) -> Tensor:
+        """Bit/s/Hz [batch] that no precoder's sum of several users' rates, by `weights` [batch, U], exceeds.
+
+        Each drop from one weight to the next counts the users above it, whose rates sum to at most
+        the capacity of their pooled antennas.
+        """
+        held = widen(self.link.matrix(self.hull.phi(self.hull.vertex(setting)))).mT
+        power = self.objective.root_gain.square() * (self.link.n_users * self.n_streams)
+        levels = weights.sort(-1).values
+        drops, bound = levels.diff(prepend=torch.zeros_like(levels[:, :1])), torch.zeros_like(power)
+        for j in drops.any(0).nonzero()[:, 0].tolist():
+            above = (weights >= levels[:, j, None])[:, None, :, None, None]
+            gains = torch.linalg.svdvals((held * above).flatten(-3, -2)).square()
+            bound = bound + drops[:, j] * capacity(gains * (power / gains.shape[-1])[:, None, None]).mean(1)
+        return bound / math.log(2)
 
     def outcome(
         self,

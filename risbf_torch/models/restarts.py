@@ -87,14 +87,14 @@ def at_least_static(descend: Descend, batch: Batch, holder: Outcome) -> Outcome:
 
 @torch.no_grad()
 def _static_may_win(batch: Batch, holder: Outcome) -> Tensor:
-    """[batch]: whether the static RIS's joint capacity, shared as the utility likes best, beats `holder`."""
+    """[batch]: whether a bound on the static rates, shared as the utility likes best, beats `holder`."""
     static = batch.wiring.static.to(batch.device)
-    with without_autocast(batch.device):
-        total = torch.cat([batch.problem(chunk).joint_capacity(static) for chunk in batch.chunks()])
-    total = _ROOM * total
     rates, weights = widen(holder.user_rates), batch.rows(batch.weights, 1)
+    counted = weights if batch.utility == "sum" else (weights > 0).to(weights.dtype)
+    with without_autocast(batch.device):
+        total = _ROOM * torch.cat([batch.problem(c).rate_bound(static, counted[c]) for c in batch.chunks()])
     if batch.utility == "sum":
-        return total * weights.amax(-1) > (rates * weights).sum(-1)
+        return total > (rates * weights).sum(-1)
     shared = total[:, None] * weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
     # A user whom neither side serves leaves the comparison, and so has no share to bound.
     return wins(shared, rates, weights, batch.utility) | ((rates == 0) & (weights > 0)).any(-1)
