@@ -93,6 +93,7 @@ class Problem:
         drops, bound = levels.diff(prepend=torch.zeros_like(levels[:, :1])), torch.zeros_like(power)
         for j in drops.any(0).nonzero()[:, 0].tolist():
             above = (weights >= levels[:, j, None])[:, None, :, None, None]
+            # Not `mode_gains`, whose Gram matrix loses the weak modes that count at high SNR.
             gains = torch.linalg.svdvals((held * above).flatten(-3, -2)).square()
             bound = bound + drops[:, j] * capacity(gains * (power / gains.shape[-1])[:, None, None]).mean(1)
         return bound / math.log(2)

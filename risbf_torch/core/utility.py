@@ -48,7 +48,7 @@ def worth(utility: Utility, nats: Tensor, weights: Tensor, sharpness: float = ma
         return value.to(nats.dtype)
     served = weights > 0
     if utility == "log":
-        return (_shares(weights) * nats.log()).sum(-1).exp() * served.any(-1)
+        return (weight_shares(weights) * nats.log()).sum(-1).exp() * served.any(-1)
     logs = _handicapped(nats, weights)
     if sharpness == math.inf:
         return logs.amin(-1).exp() * served.any(-1)
@@ -67,11 +67,13 @@ def worth_and_prices(
     if utility == "sum":
         return value, weights.expand_as(nats)
     nats = nats.clamp_min(LEAST_RATE)
-    shares = _shares(weights) if utility == "log" else (-sharpness * _handicapped(nats, weights)).softmax(-1)
+    shares = (
+        weight_shares(weights) if utility == "log" else (-sharpness * _handicapped(nats, weights)).softmax(-1)
+    )
     return value, value[..., None] * shares / nats
 
 
-def _shares(weights: Tensor) -> Tensor:
+def weight_shares(weights: Tensor) -> Tensor:
     return weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
 
 

@@ -11,6 +11,7 @@ from risbf_torch.core.problem import Outcome, Problem
 from risbf_torch.core.projections import energy, inverse_root
 from risbf_torch.core.settings import LEAST_RATE, LEVELLING_ROUNDS, Schedule
 from risbf_torch.core.uplink import Uplink
+from risbf_torch.core.utility import weight_shares
 from risbf_torch.models.blocks import PrecoderBlock
 from risbf_torch.models.steps import PRECODER, Backtracking
 
@@ -58,7 +59,7 @@ def _levelling(objective: Uplink, signal: Tensor, precoder: Tensor) -> Tensor:
     weights, count = objective.weights, precoder.shape[-2]
     n_streams = count // weights.shape[-1]
     nats = objective.rates(signal).mean(1).clamp_min(LEAST_RATE) * (weights > 0)
-    fair = weights * nats.sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp_min(1e-300)
+    fair = weight_shares(weights) * nats.sum(-1, keepdim=True)
     ratio = (fair / n_streams).expm1() / (nats / n_streams).expm1().clamp_min(LEAST_RATE)
     ratio = ratio.clamp(1e-4, 1e4).repeat_interleave(n_streams, -1)[:, None]
     return (ratio.sqrt() * inverse_root((ratio * energy(precoder)).mean(-1, keepdim=True)))[..., None]

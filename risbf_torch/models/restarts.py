@@ -14,6 +14,7 @@ from risbf_torch.core.problem import Outcome, better, wins
 from risbf_torch.core.projections import widen
 from risbf_torch.core.rates import without_autocast
 from risbf_torch.core.settings import HELD, Start
+from risbf_torch.core.utility import weight_shares
 from risbf_torch.models.backends import Descend
 
 # Of a soft random start, as a share of the spectral one's distance from the centre.
@@ -95,7 +96,7 @@ def _static_may_win(batch: Batch, holder: Outcome) -> Tensor:
         total = _ROOM * torch.cat([batch.problem(c).rate_bound(static, counted[c]) for c in batch.chunks()])
     if batch.utility == "sum":
         return total > (rates * weights).sum(-1)
-    shared = total[:, None] * weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
+    shared = total[:, None] * weight_shares(weights)
     # A user whom neither side serves leaves the comparison, and so has no share to bound.
     return wins(shared, rates, weights, batch.utility) | ((rates == 0) & (weights > 0)).any(-1)
 
