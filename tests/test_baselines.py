@@ -8,10 +8,11 @@ import reference_users
 import scipy.linalg
 import torch
 from helpers import UNEVEN, channels, gaussian, water_filled_rate
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 
 import risbf_torch as rb
 from risbf_torch.batch import Batch
+from risbf_torch.models import restarts
 from risbf_torch.solvers.downlink import Reception, block_diagonalisation, wmmse
 
 both = pytest.mark.parametrize("method", ["alternating", "zero_forcing"])
@@ -211,6 +212,23 @@ def test_the_network_never_loses_to_a_static_ris_however_strong_the_panel(utilit
     assert (worth(found, -1) >= worth(static, -1) * (1 - 1e-4)).all()
 
 
+@pytest.mark.parametrize("utility", ["sum", "log", "min"])
+def test_nor_does_it_lose_under_uneven_weights_with_a_dead_user(utility):
+    given = rb.scenarios.preset("rayleigh", n_users=5, n_rx=1, n_tx=3, n_ris=8).draw(40, seed=3)
+    alive, weights = torch.tensor([1, 1, 1, 1, 0])[:, None, None], torch.tensor([9, 1, 3, 0.5, 2])
+    given = given.with_parts(h_sr=given.h_sr * 0.01, h_rd=given.h_rd * alive, h_sd=given.h_sd * alive)
+    rates = [
+        rb.solve(given, 20.0, method=m, weights=weights, utility=utility) for m in ("static", "unfolded")
+    ]
+    rates, weights = torch.stack([each.user_rates[:, :4] for each in rates]), weights[:4]
+    static, found = {
+        "sum": (rates * weights).sum(-1),
+        "log": (rates.log() * weights / weights.sum()).sum(-1).exp(),
+        "min": (rates / weights).amin(-1),
+    }[utility]
+    assert (found >= static * (1 - 1e-4)).all()
+
+
 def test_the_bound_on_a_rate_pools_the_antennas_of_the_users_above_each_weight():
     given = rb.scenarios.preset("rayleigh", n_users=3, n_rx=2, n_tx=3, n_ris=8).draw(4, seed=2)
 
@@ -224,6 +242,15 @@ def test_the_bound_on_a_rate_pools_the_antennas_of_the_users_above_each_weight()
 
 
 @pytest.mark.parametrize("weights", [None, [1, 4, 0.5, 1, 2, 0]])
-def test_a_static_ris_that_cannot_win_costs_the_network_nothing(weights):
+def test_the_network_tries_a_static_ris_only_where_it_can_win(weights, monkeypatch):
     given = rb.scenarios.preset("rayleigh", n_users=6, n_rx=1, n_tx=3, n_ris=64).draw(4, seed=4)
-    assert (rb.solve(given, 0.0, method="unfolded", weights=weights).iterations < 50).all()
+    given = given.with_parts(h_sr=given.h_sr * torch.tensor([1, 0.001, 1, 1])[:, None, None])
+    tried, best_held = [], restarts.best_held
+
+    def watched(descend, batch, setting):
+        tried.append(batch.index)
+        return best_held(descend, batch, setting)
+
+    monkeypatch.setattr(restarts, "best_held", watched)
+    rb.solve(given, -20.0, method="unfolded", weights=weights)
+    assert_equal(tried, [[1]])
