@@ -136,8 +136,16 @@ def hold(link: Any, held: Any) -> None:
     senders = link.n_users * link.n_in
     for k in range(link.n_bands):
         transmit, out = sender(link, k), sender(held, k)
-        for row in range(0, senders, 2):
-            carry(link, k, transmit + row, min(2, senders - row), out + row)
+        # The coefficients multiply the hop with fewer rows.
+        if senders <= link.n_out:
+            for row in range(0, senders, 2):
+                carry(link, k, transmit + row, min(2, senders - row), out + row)
+            continue
+        for column in range(0, link.n_out, 2):
+            count, arriving = min(2, link.n_out - column), link.receive + k * link.n_out + column
+            weighted(link.paths, arriving, link.phi + k * link.banded, count, link.n_paths)
+            dots(beyond(out, column), transmit, link.paths, senders, count, link.n_paths)
+        combine(out, 1.0, out, 1.0, beyond(transmit, link.direct), senders, link.reach - link.direct)
 
 
 @routine

@@ -19,6 +19,7 @@ from risbf_torch.kernels.matrices import (
     mix,
     overlap,
     scaled,
+    weighted,
 )
 from risbf_torch.kernels.modes import strongest_modes, unit
 from risbf_torch.kernels.records import Rows
@@ -63,8 +64,11 @@ def spectral_phases(objective: Any, link: Any, hull: Any, surface: Any, modes: A
         hop = link.receive + k * link.n_out
         vector = _dominant(link, modes, hop, link.n_out, True)
         mix(arrival, vector, hop, 1, link.n_out, link.n_paths)
-        for n in range(link.n_paths):
-            cascade[k, hull.owner[n]] += departure[0, n] * arrival[0, n]
+        if count == link.n_paths:
+            weighted(cascade + k, departure, arrival, 1, count)
+        else:
+            for n in range(link.n_paths):
+                cascade[k, hull.owner[n]] += departure[0, n] * arrival[0, n]
         for n in range(link.reach - link.direct):
             cascade[k, count] += departure[0, link.direct + n] * vector[0, n]
 

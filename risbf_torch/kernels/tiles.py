@@ -94,7 +94,7 @@ def _mix(
         factors = [planes(builder, left, index(r), loop.index) for r in range(height)]
         # The CPU cannot follow so many rows by itself.
         for pointer in sources[0] if width > 1 else ():
-            simd.prefetch(builder, builder.gep(pointer, [index(4)]))
+            simd.prefetch(builder, builder.gep(pointer, [index(2)]))
         sums.add(
             [_reader(builder, pair, kind) for pair in factors], [_reader(builder, pair) for pair in sources]
         )
