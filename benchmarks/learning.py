@@ -23,6 +23,7 @@ from risbf_torch.training import DataConfig, sources
 
 Score = Callable[[rb.DACBPG], float]
 TEST_SEED, TUNING_SEED = 2, 3
+ROUNDS, POPULATION = 25, 32
 PANELS = {
     "fig4-256-2bit-40dBm": "One user, 256 elements, 2 bits",
     "crowded-1bit": "8 users, 64 elements, 1 bit",
@@ -35,7 +36,7 @@ def rates(model: rb.DACBPG, row: Any, channels: rb.Channels) -> np.ndarray:
 
 def on_case(row: Any) -> Score:
     """The mean rate on other channels of this very case."""
-    channels = stack(row, row.links(48 if has_users(row) else 128, TUNING_SEED))
+    channels = stack(row, row.links(128, TUNING_SEED))
     return lambda model: float(rates(model, row, channels).mean())
 
 
@@ -43,7 +44,7 @@ def on_training_data(bits: int, multiuser: bool) -> Score:
     """The measure that the shipped network was trained on, over some of its batches."""
     config = read_checkpoint(pretrained_path(rb.Panel(bits)._alphabet, multiuser))["config"]["data"]
     source = sources.source(DataConfig(**config), TUNING_SEED)
-    samples = [source[sources.TRAIN, index] for index in range(24 if multiuser else 20)]
+    samples = [source[sources.TRAIN, index] for index in range(64 if multiuser else 20)]
 
     def score(model: rb.DACBPG) -> float:
         total = 0.0
@@ -53,6 +54,26 @@ def on_training_data(bits: int, multiuser: bool) -> Score:
         return total
 
     return score
+
+
+def compass(score: Callable[[torch.Tensor], float], best: torch.Tensor) -> torch.Tensor:
+    """Climb one coordinate at a time."""
+    top = score(best)
+    for stride in (0.8, 0.4, 0.4, 0.2, 0.1):
+        for move in torch.cat([torch.eye(len(best)), -torch.eye(len(best))]) * stride:
+            while (tried := score(best + move)) > top:
+                best, top = best + move, tried
+    return best
+
+
+def cross_entropy(score: Callable[[torch.Tensor], float], centre: torch.Tensor) -> torch.Tensor:
+    """Follow the best quarter of a population, which is drawn with the covariance of the recent moves."""
+    moves, generator = 0.6 * torch.eye(len(centre)) * len(centre) ** 0.5, torch.Generator().manual_seed(0)
+    for _ in range(ROUNDS):
+        tried = torch.randn(POPULATION, len(moves), generator=generator) @ moves / len(moves) ** 0.5
+        elite = tried[torch.tensor([score(centre + move) for move in tried]).topk(POPULATION // 4).indices]
+        centre, moves = centre + elite.mean(0), torch.cat([moves[-2 * len(elite) :], elite])
+    return centre
 
 
 @torch.no_grad()
@@ -66,14 +87,9 @@ def best_constant(bits: int, n_streams: int, multiuser: bool, measure: Score) ->
                 weight.copy_(value)
         return measure(model)
 
-    # A compass search, from the mean over the trained layers.
-    best = torch.stack([torch.cat(list(layer.parameters())) for layer in model.layers]).mean(0)
-    top = score(best)
-    for stride in (0.8, 0.4, 0.4, 0.2, 0.1):
-        for move in torch.cat([torch.eye(len(best)), -torch.eye(len(best))]) * stride:
-            while (tried := score(best + move)) > top:
-                best, top = best + move, tried
-    score(best)
+    # Either search alone can stall, which would flatter the trained network.
+    mean = torch.stack([torch.cat(list(layer.parameters())) for layer in model.layers]).mean(0)
+    score(max((compass(score, start) for start in (mean, cross_entropy(score, mean))), key=score))
     return model
 
 
@@ -84,7 +100,7 @@ def table() -> None:
         if kind not in general:
             general[kind] = best_constant(row.bits, 1, several, on_training_data(*kind))
         general[kind].n_streams = row.n_streams
-        channels = stack(row, row.links(200 if several else 500, TEST_SEED))
+        channels = stack(row, row.links(1000, TEST_SEED))
         exact, shipped, more = (
             solver(row, method, effort=effort)(channels).rate.numpy()
             for method, effort in (("exact", None), ("unfolded", 1), ("unfolded", 4))

@@ -36,6 +36,8 @@ trainer:
   val_check_interval: 600
 optimizer:
   gradient: smoothed
-  lr: 0.012
-  half_life: 700
-  spread: 0.1
+  lr: 0.025
+  half_life: 600
+  # Channels jump between local optima, so fewer or closer pairs give a gradient that is mostly noise.
+  pairs: 24
+  spread: 0.16
