@@ -221,7 +221,8 @@ def test_a_held_ris_gets_a_precoder_as_good_as_wmmse(name):
 
 @pytest.mark.parametrize("method", ["exact", "unfolded", "refinement", "search"])
 def test_an_own_utility(method):
-    solve = functools.partial(rb.solve, users(n_rx=1), 0.0, 1, method=method)
+    # On one channel in ten, the sum happens on a better local optimum. So this takes many.
+    solve = functools.partial(rb.solve, users((30,), n_rx=1), 0.0, 1, method=method)
     with torch.inference_mode():
         own = solve(utility=lambda rates: rates.log().sum(-1)).user_rates
     assert_allclose(own.log().sum(), solve(utility="log").user_rates.log().sum(), rtol=0.02)
