@@ -14,12 +14,12 @@ import numpy as np
 import torch
 
 import risbf_torch as rb
-from risbf_torch.batch import Batch
-from risbf_torch.core.settings import NORMALISED, Schedule
 from risbf_torch.io.disk import atomic, bundled
 from risbf_torch.kernels.run import descend
-from risbf_torch.models.annealing import stretch
-from risbf_torch.models.restarts import soft_starts
+from risbf_torch.multistart.annealing import stretch
+from risbf_torch.multistart.restarts import soft_starts
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.schedule import NORMALISED, Schedule
 
 BITS = {"1bit": 1, "2bit": 2, "3bit": 3, "continuous": None}
 NAMES = [f"{prefix}{name}" for prefix in ("", "users-") for name in BITS]

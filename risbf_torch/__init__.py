@@ -6,7 +6,8 @@ from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import achievable_rate, user_rates
 from risbf_torch.core.solution import Solution
-from risbf_torch.estimation import estimate_channels
+from risbf_torch.estimation.least_squares import estimate_channels
+from risbf_torch.estimation.patterns import design_pilots
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.channels import read_channels
 from risbf_torch.io.controller import pack_states, state_grid
@@ -14,7 +15,6 @@ from risbf_torch.io.panel import read_panel
 from risbf_torch.io.results import read_solution, write_solution
 from risbf_torch.models.checkpoints import load_checkpoint, load_pretrained
 from risbf_torch.models.dacbpg import DACBPG
-from risbf_torch.pilots import design_pilots
 from risbf_torch.solvers.dispatch import solve
 
 __version__ = "0.1.0"

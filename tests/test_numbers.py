@@ -134,7 +134,7 @@ def test_without_numba_auto_uses_torch_with_one_warning(cause, tmp_path):
 
 SMALL_KERNEL = """
 import numpy
-from risbf_torch.kernels.compiler import Kernel
+from risbf_torch.kernels.jit.compiler import Kernel
 
 @Kernel
 def double(values):

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-from risbf_torch.models.backends import BACKENDS
+from risbf_torch.multistart.backends import BACKENDS
 from risbf_torch.scenarios.presets import NOISE_DBM, PRESETS
 
 _WITH_EFFORT = ("unfolded", "search")

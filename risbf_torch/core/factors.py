@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from risbf_torch.core.projections import energy, peak
+from risbf_torch.core.numerics import energy, peak
 
 _NOISE = 4  # what is left of a matrix is rounding, once it is within this many ulps of the whole
 _CHUNK_ENTRIES = 2**20

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.objective import log_determinant, orthonormalise
-from risbf_torch.core.projections import widen
+from risbf_torch.core.numerics import widen
 from risbf_torch.core.solution import Solution
+from risbf_torch.problem.objective import log_determinant, orthonormalise
 
 MAX_SNR_DB = 1000
 

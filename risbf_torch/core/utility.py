@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch import checks
-from risbf_torch.core.settings import LEAST_RATE
+from risbf_torch.problem.schedule import LEAST_RATE
 
 UTILITIES = ("sum", "log", "min")
 Utility = str | Callable[[Tensor], Tensor]
@@ -22,7 +22,7 @@ def check_utility(utility: Any) -> Utility:
     return utility
 
 
-def worth(utility: Utility, nats: Tensor, weights: Tensor, sharpness: float = math.inf) -> Tensor:
+def utility_value(utility: Utility, nats: Tensor, weights: Tensor, sharpness: float = math.inf) -> Tensor:
     """The utility [...] of rates [..., U]. Users of weight 0 do not count.
 
     "log" is the weighted geometric mean, which has the maxima of the sum of logarithms, but is a rate
@@ -56,14 +56,14 @@ def worth(utility: Utility, nats: Tensor, weights: Tensor, sharpness: float = ma
     return (-mean / sharpness).exp() * served.any(-1)
 
 
-def worth_and_prices(
+def utility_and_gradient(
     utility: Utility, nats: Tensor, weights: Tensor, sharpness: float
 ) -> tuple[Tensor, Tensor]:
     """The utility, and its derivative in each rate."""
     if callable(utility):
         value, prices = _differentiated(utility, nats.clamp_min(2 * LEAST_RATE), weights)
         return value, prices * (weights > 0)
-    value = worth(utility, nats, weights, sharpness)
+    value = utility_value(utility, nats, weights, sharpness)
     if utility == "sum":
         return value, weights.expand_as(nats)
     nats = nats.clamp_min(LEAST_RATE)
@@ -86,7 +86,7 @@ def _differentiated(utility: Utility, nats: Tensor, weights: Tensor) -> tuple[Te
     tracked = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         rates = nats if nats.requires_grad else nats.clone().requires_grad_()
-        value = worth(utility, rates, weights)
+        value = utility_value(utility, rates, weights)
         if not value.requires_grad:
             raise ValueError("utility must be a differentiable torch function of the rates")
         (prices,) = torch.autograd.grad(value.sum(), rates, create_graph=tracked and nats.requires_grad)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.projections import widen
+from risbf_torch.core.numerics import widen
 from risbf_torch.core.rates import check_channels, check_precoder, snr_tensor
 from risbf_torch.core.solution import Solution
 

@@ -8,17 +8,17 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from risbf_torch.core.settings import BACKTRACKING, LEAST_RATE, LEVELLING_ROUNDS
-from risbf_torch.kernels.compiler import routine, variant
+from risbf_torch.kernels.jit.compiler import routine, variant
+from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.layer import forget, precoder_step
 from risbf_torch.kernels.link import hold, radiate, receive, sender
 from risbf_torch.kernels.matrices import dots, overlap, scaled
-from risbf_torch.kernels.modes import strongest_modes
-from risbf_torch.kernels.objective import log_determinant, mean_worth, measure, value
-from risbf_torch.kernels.records import Rows
+from risbf_torch.kernels.objective import log_determinant, measure, utility_of_means, value
 from risbf_torch.kernels.starts import radiate_all
 from risbf_torch.kernels.uplink import MIN, receive_filters
+from risbf_torch.kernels.water_filling import strongest_modes
 from risbf_torch.kernels.workspace import Uplink
+from risbf_torch.problem.schedule import BACKTRACKING, LEAST_RATE, LEVELLING_ROUNDS
 
 
 @routine
@@ -41,7 +41,7 @@ def finish(
         radiate(through, k, beams.direction)
         receive(through, k, beams.direction, closing.signals)
         measure(objective, k, closing.signals)
-    mean_worth(objective, link.n_bands)
+    utility_of_means(objective, link.n_bands)
     return closing.now
 
 
@@ -139,5 +139,5 @@ def _finish(
             objective.rates[k, user] = max(
                 nats - log_determinant(objective, objective.whitening, heard, n_in, rows), 0.0
             )
-    mean_worth(objective, held.n_bands)
+    utility_of_means(objective, held.n_bands)
     return closing.signals

@@ -7,18 +7,18 @@ from typing import Any
 
 from numpy import ndarray
 
-from risbf_torch.core.settings import (
+from risbf_torch.kernels.closing import finish, settle
+from risbf_torch.kernels.jit.compiler import routine
+from risbf_torch.kernels.jit.records import Rows
+from risbf_torch.kernels.matrices import scaled
+from risbf_torch.kernels.objective import utility_value, value
+from risbf_torch.kernels.polish import sweep
+from risbf_torch.kernels.relaxation import blend, n_tables, round_phi, set_phi
+from risbf_torch.kernels.starts import radiate_all
+from risbf_torch.problem.schedule import (
     MAX_SWEEPS,
     SHARPEST,
 )
-from risbf_torch.kernels.closing import finish, settle
-from risbf_torch.kernels.compiler import routine
-from risbf_torch.kernels.hull import blend, n_tables, round_phi, set_phi
-from risbf_torch.kernels.matrices import scaled
-from risbf_torch.kernels.objective import value, worth
-from risbf_torch.kernels.polish import sweep
-from risbf_torch.kernels.records import Rows
-from risbf_torch.kernels.starts import radiate_all
 
 BITS = 1 / math.log(2)
 
@@ -89,7 +89,7 @@ def offer(job: Any) -> None:
     link, surface, out, i = job.link, job.surface, job.out, job.i
     set_phi(link, job.hull, surface, surface.weights)
     precoder, nats = close(job, job.schedule.polish), job.objective.totals[0]
-    score = worth(job.objective, nats, math.inf, False)
+    score = utility_value(job.objective, nats, math.inf, False)
     if not score > job.best:
         return
     job.best, targets = score, out.precoder[i]

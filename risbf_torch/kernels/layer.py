@@ -5,7 +5,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from risbf_torch.core.settings import (
+from risbf_torch.kernels.jit.compiler import routine
+from risbf_torch.kernels.jit.simd import dot, lanes, largest, load, maximum, store, zeros
+from risbf_torch.kernels.link import add_phi_gradient, is_single, precoder_gradient, receive
+from risbf_torch.kernels.matrices import clear, combine, overlap
+from risbf_torch.kernels.objective import around, measure, slope, value
+from risbf_torch.kernels.relaxation import n_tables, project_step, pull_back, set_phi
+from risbf_torch.problem.schedule import (
     BACKTRACKING,
     DOUBLE_SLACK,
     FIRST_MOVE,
@@ -14,12 +20,6 @@ from risbf_torch.core.settings import (
     NORMALISED,
     SINGLE_SLACK,
 )
-from risbf_torch.kernels.compiler import routine
-from risbf_torch.kernels.hull import n_tables, project_step, pull_back, set_phi
-from risbf_torch.kernels.link import add_phi_gradient, is_single, precoder_gradient, receive
-from risbf_torch.kernels.matrices import clear, combine, overlap
-from risbf_torch.kernels.objective import around, measure, slope, value
-from risbf_torch.kernels.simd import dot, lanes, largest, load, maximum, store, zeros
 
 
 @routine

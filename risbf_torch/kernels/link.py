@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from risbf_torch.kernels.compiler import routine
+from risbf_torch.kernels.jit.compiler import routine
+from risbf_torch.kernels.jit.records import Rows, beyond
+from risbf_torch.kernels.jit.simd import lanes, largest, load, magnitude, maximum, store, total, zeros
 from risbf_torch.kernels.matrices import combine, conjugated, dots, mix, pack, scaled, weighted
-from risbf_torch.kernels.records import Rows, beyond
-from risbf_torch.kernels.simd import lanes, largest, load, magnitude, maximum, store, total, zeros
 
 # Numba's own finfo would make every process that loads the kernel import SciPy.
 _SINGLE_TINY, _DOUBLE_TINY = (float(np.finfo(real).tiny) for real in (np.float32, np.float64))

@@ -7,8 +7,17 @@ from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from risbf_torch.core.problem import Outcome
-from risbf_torch.core.settings import (
+from risbf_torch.kernels.ends import BITS, close, copy_precoders, lowest, nominate, offer
+from risbf_torch.kernels.jit.compiler import Kernel, routine
+from risbf_torch.kernels.jit.records import record
+from risbf_torch.kernels.layer import forget, precoder_step, surface_step
+from risbf_torch.kernels.link import is_single, load_channel
+from risbf_torch.kernels.objective import admit
+from risbf_torch.kernels.relaxation import blend, lean, set_phi, set_vertex
+from risbf_torch.kernels.starts import first_precoder, is_flat, radiate_all, spectral_phases
+from risbf_torch.kernels.workspace import Hull, Workspace
+from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.schedule import (
     BACKTRACKING,
     BOOST,
     CALM_ITERATIONS,
@@ -24,15 +33,6 @@ from risbf_torch.core.settings import (
     SURFACE_WEIGHT,
     Schedule,
 )
-from risbf_torch.kernels.compiler import Kernel, routine
-from risbf_torch.kernels.ends import BITS, close, copy_precoders, lowest, nominate, offer
-from risbf_torch.kernels.hull import blend, lean, set_phi, set_vertex
-from risbf_torch.kernels.layer import forget, precoder_step, surface_step
-from risbf_torch.kernels.link import is_single, load_channel
-from risbf_torch.kernels.objective import admit
-from risbf_torch.kernels.records import record
-from risbf_torch.kernels.starts import first_precoder, is_flat, radiate_all, spectral_phases
-from risbf_torch.kernels.workspace import Hull, Workspace
 
 
 class Inputs(NamedTuple):

@@ -9,10 +9,10 @@ import math
 
 from numpy import ndarray
 
-from risbf_torch.kernels import tiles
-from risbf_torch.kernels.compiler import routine
-from risbf_torch.kernels.records import Rows, beyond
-from risbf_torch.kernels.simd import (
+from risbf_torch.kernels.jit import tiles
+from risbf_torch.kernels.jit.compiler import routine
+from risbf_torch.kernels.jit.records import Rows, beyond
+from risbf_torch.kernels.jit.simd import (
     add_products,
     complex_total,
     conjugate,

@@ -7,11 +7,11 @@ from typing import Any
 
 from numpy import ndarray
 
-from risbf_torch.kernels.compiler import routine
+from risbf_torch.kernels.jit.compiler import routine
+from risbf_torch.kernels.jit.records import Rows
+from risbf_torch.kernels.jit.simd import conjugate, lanes, load, store
 from risbf_torch.kernels.link import receive
 from risbf_torch.kernels.matrices import accumulate, clear, orthonormalise
-from risbf_torch.kernels.records import Rows
-from risbf_torch.kernels.simd import conjugate, lanes, load, store
 
 
 @routine
@@ -37,7 +37,7 @@ def measure(objective: Any, slot: int, signal: Rows) -> None:
 
 
 @routine
-def worth(objective: Any, nats: ndarray, sharpness: float, priced: bool) -> float:
+def utility_value(objective: Any, nats: ndarray, sharpness: float, priced: bool) -> float:
     """The utility of the rates [U]. If `priced`, its derivatives are kept for `slope`."""
     return nats[0]
 
@@ -49,11 +49,11 @@ def value(objective: Any, link: Any, beams: Any) -> float:
         signal = beams.signals + k * link.n_rows
         receive(link, k, beams.now + k * link.n_rows, signal)
         measure(objective, k, signal)
-    return mean_worth(objective, link.n_bands)
+    return utility_of_means(objective, link.n_bands)
 
 
 @routine
-def mean_worth(objective: Any, n_bands: int) -> float:
+def utility_of_means(objective: Any, n_bands: int) -> float:
     """The utility of the slots' mean rates."""
     rates, means = objective.rates, objective.totals[0]
     for user in range(len(means)):
@@ -61,7 +61,7 @@ def mean_worth(objective: Any, n_bands: int) -> float:
         for k in range(n_bands):
             running += rates[k, user]
         means[user] = running / n_bands
-    return worth(objective, means, objective.sharpness, True)
+    return utility_value(objective, means, objective.sharpness, True)
 
 
 @routine

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from risbf_torch.kernels.compiler import routine, variant
+from risbf_torch.kernels.jit.compiler import routine, variant
+from risbf_torch.kernels.jit.records import Rows, beyond
+from risbf_torch.kernels.jit.simd import conjugate, dot, lanes, load, maximum, store, zeros
 from risbf_torch.kernels.link import is_single
 from risbf_torch.kernels.matrices import scaled
-from risbf_torch.kernels.objective import mean_worth, measure, value
-from risbf_torch.kernels.records import Rows, beyond
-from risbf_torch.kernels.simd import conjugate, dot, lanes, load, maximum, store, zeros
+from risbf_torch.kernels.objective import measure, utility_of_means, value
 from risbf_torch.kernels.workspace import Rate
 
 
@@ -41,7 +41,7 @@ def _try_states(
                 scaled(tried, 1.0, beams.signals + k * link.n_rows, link.n_rows, link.n_out)
                 _shift(link, beams, hull, k, control, state, tried)
                 measure(objective, k, tried)
-            surface.gains[state, control] = mean_worth(objective, link.n_bands) - nats
+            surface.gains[state, control] = utility_of_means(objective, link.n_bands) - nats
     return control + 1
 
 
@@ -114,5 +114,5 @@ def sweep(objective: Any, link: Any, beams: Any, hull: Any, surface: Any) -> boo
             for k in range(link.n_bands if link.banded else 1):
                 for n in range(hull.bounds[control], hull.bounds[control + 1]):
                     link.phi[k, n] = hull.basis[k * hull.n_basis + best, n * hull.stride]
-            surface.states[control], nats, changed = best, mean_worth(objective, link.n_bands), True
+            surface.states[control], nats, changed = best, utility_of_means(objective, link.n_bands), True
     return changed

@@ -15,13 +15,13 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from risbf_torch.batch import Batch
-from risbf_torch.core.problem import Outcome
-from risbf_torch.core.settings import SINGLE_LOUD, SOFTNESS, Schedule, Start
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import UTILITIES
 from risbf_torch.kernels import loop
 from risbf_torch.kernels.workspace import Sizes, Workspace, allocate, hull_of
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.schedule import SINGLE_LOUD, SOFTNESS, Schedule, Start
 
 # A chunk is short, so that Ctrl-C is heard and copies stay small.
 _CHUNK_BYTES = 2**23

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from risbf_torch.core.settings import FLAT_GRADIENT, NULL_SIGNAL, POWER_ITERATIONS
-from risbf_torch.kernels.compiler import routine
-from risbf_torch.kernels.hull import blend, lean, n_tables, set_phi
+from risbf_torch.kernels.jit.compiler import routine
+from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.layer import phi_gradient
 from risbf_torch.kernels.link import hold, radiate, sender
 from risbf_torch.kernels.matrices import (
@@ -21,8 +20,9 @@ from risbf_torch.kernels.matrices import (
     scaled,
     weighted,
 )
-from risbf_torch.kernels.modes import strongest_modes, unit
-from risbf_torch.kernels.records import Rows
+from risbf_torch.kernels.relaxation import blend, lean, n_tables, set_phi
+from risbf_torch.kernels.water_filling import strongest_modes, unit
+from risbf_torch.problem.schedule import FLAT_GRADIENT, NULL_SIGNAL, POWER_ITERATIONS
 
 
 @routine

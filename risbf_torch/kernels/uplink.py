@@ -7,13 +7,13 @@ from typing import Any
 
 from numpy import ndarray
 
-from risbf_torch.core.settings import LEAST_RATE
-from risbf_torch.kernels.compiler import routine, variant
+from risbf_torch.kernels.jit.compiler import routine, variant
+from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.link import sender
 from risbf_torch.kernels.matrices import accumulate, clear, orthonormalise
-from risbf_torch.kernels.objective import admit, around, back_substitute, measure, slope, worth
-from risbf_torch.kernels.records import Rows
+from risbf_torch.kernels.objective import admit, around, back_substitute, measure, slope, utility_value
 from risbf_torch.kernels.workspace import Uplink
+from risbf_torch.problem.schedule import LEAST_RATE
 
 SUM, LOG, MIN = range(3)
 
@@ -67,8 +67,8 @@ def _measure(objective: Any, slot: int, signal: Rows) -> None:
         objective.rates[slot, user] = nats
 
 
-@variant(worth, Uplink)
-def _worth(objective: Any, nats: ndarray, sharpness: float, priced: bool) -> float:
+@variant(utility_value, Uplink)
+def _utility_value(objective: Any, nats: ndarray, sharpness: float, priced: bool) -> float:
     weights, utility = objective.weights, objective.utility
     running, count, least = 0.0, 0.0, math.inf
     for user in range(len(weights)):
@@ -103,7 +103,7 @@ def _around(objective: Any, k: int, slot: int) -> float:
     totals, rates = objective.totals, objective.rates
     for user in range(objective.n_users):
         totals[1, user] = totals[0, user] - rates[k, user] + rates[slot, user]
-    return worth(objective, totals[1], objective.sharpness, False)
+    return utility_value(objective, totals[1], objective.sharpness, False)
 
 
 @routine

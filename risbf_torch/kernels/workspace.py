@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from risbf_torch.core.precoding import probe
-from risbf_torch.core.wiring import Wiring
-from risbf_torch.kernels.records import Rows
-from risbf_torch.kernels.simd import VECTOR_BYTES
+from risbf_torch.kernels.jit.records import Rows
+from risbf_torch.kernels.jit.simd import VECTOR_BYTES
+from risbf_torch.problem.water_filling import probe
+from risbf_torch.problem.wiring import Wiring
 
 # What is kept of a packed first hop. Further subcarriers are packed anew for each pass over them.
 _RESIDENT_BYTES = 2**26

@@ -12,10 +12,10 @@ from risbf_torch import checks
 from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.utility import Utility
+from risbf_torch.descent import readout
 from risbf_torch.io.disk import PathLike, bundled, existing, load_torch
-from risbf_torch.models import readout
-from risbf_torch.models.annealing import for_states, shipped_name
 from risbf_torch.models.dacbpg import DACBPG, KINDS, learned_kinds
+from risbf_torch.multistart.annealing import for_states, shipped_name
 
 FORMAT = "risbf-checkpoint"
 FORMAT_VERSION = 2

@@ -12,11 +12,19 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from risbf_torch import checks
-from risbf_torch.batch import Batch, eagerly
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
-from risbf_torch.core.problem import Outcome
-from risbf_torch.core.settings import (
+from risbf_torch.core.solution import Solution
+from risbf_torch.core.utility import Utility, check_utility
+from risbf_torch.descent import loop, readout
+from risbf_torch.descent.layer import Layer
+from risbf_torch.descent.steps import Backtracking, FixedStep, NormalisedStep
+from risbf_torch.multistart import backends, shortcut
+from risbf_torch.multistart.annealing import tuned_layers
+from risbf_torch.multistart.passes import STARTS, Passes, given_arguments
+from risbf_torch.problem.batch import Batch, eagerly
+from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.schedule import (
     BACKTRACKING,
     EXACT_LAYERS,
     FIXED,
@@ -28,13 +36,6 @@ from risbf_torch.core.settings import (
     network_layers,
     paper_layers,
 )
-from risbf_torch.core.solution import Solution
-from risbf_torch.core.utility import Utility, check_utility
-from risbf_torch.models import backends, readout, shortcut, unroll
-from risbf_torch.models.annealing import tuned_layers
-from risbf_torch.models.layer import Layer
-from risbf_torch.models.passes import STARTS, Passes, given_arguments
-from risbf_torch.models.steps import Backtracking, FixedStep, NormalisedStep
 
 LEARNED_LAYERS, USERS_LAYERS = 8, 32
 FIRST_STEP = 2.0
@@ -230,7 +231,7 @@ class DACBPG(nn.Module):
             rows = readout.stock_numbers(self.layers, self._rule)
             obstacle = "cannot run a layer, step rule or hook of your own" if rows is None else None
         own = descend = backends.choose(self.backend, batch, obstacle)
-        if descend is unroll.descend or rows is None:
+        if descend is loop.descend or rows is None:
             sealed = rows is not None and self._rule != NORMALISED and not callable(self.utility)
             own, rows = partial(descend, layers=self.layers, sealed=sealed), np.zeros((0, 7))
         plan = self._schedule(rows), self._start, self._effort, self._seed

@@ -9,7 +9,7 @@ import torch
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.projections import power
+from risbf_torch.core.numerics import power
 from risbf_torch.core.rates import check_channels
 from risbf_torch.scenarios.randomness import Draws, Seed
 

@@ -8,12 +8,12 @@ import math
 import torch
 from torch import Tensor
 
-from risbf_torch.batch import Batch
-from risbf_torch.core.hull import Circle
-from risbf_torch.core.precoding import probe
-from risbf_torch.core.problem import Outcome
-from risbf_torch.core.projections import project_circle
+from risbf_torch.core.numerics import project_circle
 from risbf_torch.core.rates import downlink_nats
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.relaxation import Circle
+from risbf_torch.problem.water_filling import probe
 from risbf_torch.solvers.cascade import Cascade, Found, best_of, solve_with
 from risbf_torch.solvers.downlink import Reception, block_diagonalisation, regularised, wmmse
 from risbf_torch.solvers.options import Options

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from risbf_torch.batch import Batch
-from risbf_torch.core.hull import Hull
-from risbf_torch.core.problem import Outcome, Problem
-from risbf_torch.core.projections import energy, power, widen
+from risbf_torch.core.numerics import energy, power, widen
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.problem import Outcome, Problem
+from risbf_torch.problem.relaxation import Hull
 
 # Below this SNR the best setting stays the same, and rounding would hide the differences in rate.
 _LEAST_SNR = 1e-6

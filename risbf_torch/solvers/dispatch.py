@@ -8,17 +8,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from risbf_torch import checks
-from risbf_torch.batch import Batch, eagerly
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
-from risbf_torch.core.problem import Outcome
-from risbf_torch.core.settings import EXACT
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import Utility, check_utility
-from risbf_torch.models import shortcut
-from risbf_torch.models.backends import BACKENDS
 from risbf_torch.models.dacbpg import MAX_EFFORT
-from risbf_torch.solvers import held, networks
+from risbf_torch.multistart import shortcut
+from risbf_torch.multistart.backends import BACKENDS
+from risbf_torch.problem.batch import Batch, eagerly
+from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.schedule import EXACT
+from risbf_torch.solvers import fixed_ris, networks
 from risbf_torch.solvers.alternating import alternating
 from risbf_torch.solvers.exhaustive import check_size, exhaustive
 from risbf_torch.solvers.options import Options
@@ -34,11 +34,11 @@ _SOLVERS: dict[str, Callable[[Batch, Options], Outcome]] = {
     "alternating": alternating,
     "zero_forcing": zero_forcing,
     "refinement": refine,
-    "hadamard": held.hadamard,
+    "hadamard": fixed_ris.hadamard,
     "exhaustive": exhaustive,
-    "static": held.static,
-    "random": held.random,
-    "no_ris": held.static,
+    "static": fixed_ris.static,
+    "random": fixed_ris.random,
+    "no_ris": fixed_ris.static,
 }
 METHODS = tuple(_SOLVERS)
 NETWORKS = ("exact", "unfolded")

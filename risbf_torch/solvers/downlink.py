@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.core.projections import energy, power
+from risbf_torch.core.numerics import energy, power
 
 _TINY = 1e-200
 # A stream with less than this share of its power outside the others' span cannot be separated from them.

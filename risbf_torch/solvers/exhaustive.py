@@ -7,16 +7,16 @@ import math
 import torch
 from torch import Tensor
 
-from risbf_torch.batch import Batch
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
-from risbf_torch.core.precoding import capacity, mode_gains, strongest_modes
-from risbf_torch.core.problem import Outcome, Problem, take
-from risbf_torch.core.wiring import Wiring
-from risbf_torch.models import backends
-from risbf_torch.models.closing import water_filled
-from risbf_torch.models.codebook import best_of_all, digits
-from risbf_torch.solvers.held import hold_winner
+from risbf_torch.descent.closing import water_filled
+from risbf_torch.multistart import backends
+from risbf_torch.multistart.codebook import best_of_all, digits
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.problem import Outcome, Problem, take
+from risbf_torch.problem.water_filling import capacity, mode_gains, strongest_modes
+from risbf_torch.problem.wiring import Wiring
+from risbf_torch.solvers.fixed_ris import hold_winner
 from risbf_torch.solvers.options import Options
 
 # With one user and one table of states, a bound spares most configurations their precoder.

@@ -6,13 +6,14 @@ import functools
 
 import torch
 
-from risbf_torch.batch import Batch
 from risbf_torch.core.alphabet import Alphabet
-from risbf_torch.core.problem import Outcome
-from risbf_torch.core.settings import EXACT, NORMALISED, Schedule
-from risbf_torch.models import backends, readout
+from risbf_torch.descent import readout
 from risbf_torch.models.checkpoints import load_pretrained
-from risbf_torch.models.passes import Passes
+from risbf_torch.multistart import backends
+from risbf_torch.multistart.passes import Passes
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.schedule import EXACT, NORMALISED, Schedule
 from risbf_torch.solvers.options import Options
 
 

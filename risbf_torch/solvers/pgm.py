@@ -8,12 +8,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from risbf_torch.batch import Batch
-from risbf_torch.core.hull import Circle
-from risbf_torch.core.link import Link
-from risbf_torch.core.problem import Outcome, Problem, take
-from risbf_torch.core.projections import energy, project_circle, project_simplex
-from risbf_torch.models.closing import water_filled
+from risbf_torch.core.numerics import energy, project_circle, project_simplex
+from risbf_torch.descent.closing import water_filled
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.link import Link
+from risbf_torch.problem.problem import Outcome, Problem, take
+from risbf_torch.problem.relaxation import Circle
 from risbf_torch.solvers.options import Options
 
 MAX_ITERATIONS = 500

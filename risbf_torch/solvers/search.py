@@ -9,9 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.batch import Batch
-from risbf_torch.core.problem import Outcome
-from risbf_torch.core.settings import (
+from risbf_torch.multistart import backends
+from risbf_torch.multistart.annealing import annealed
+from risbf_torch.multistart.codebook import best_of_all
+from risbf_torch.multistart.passes import SMALL_PANEL, Passes
+from risbf_torch.multistart.restarts import (
+    at_least_static,
+    best_held,
+    is_crowded,
+    keep_better,
+    random_phases,
+    retry,
+    soft_starts,
+)
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.schedule import (
     EXACT,
     HELD,
     NORMALISED,
@@ -20,19 +33,6 @@ from risbf_torch.core.settings import (
     Schedule,
     Start,
     paper_layers,
-)
-from risbf_torch.models import backends
-from risbf_torch.models.annealing import annealed
-from risbf_torch.models.codebook import best_of_all
-from risbf_torch.models.passes import SMALL_PANEL, Passes
-from risbf_torch.models.restarts import (
-    at_least_static,
-    best_held,
-    is_crowded,
-    keep_better,
-    random_phases,
-    retry,
-    soft_starts,
 )
 from risbf_torch.solvers.options import Options
 

@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
-from risbf_torch.batch import Batch
-from risbf_torch.core.problem import Outcome
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.problem import Outcome
 from risbf_torch.solvers.cascade import Cascade, Found, best_of, solve_with
 from risbf_torch.solvers.downlink import Nulling, combiners, select_streams
 from risbf_torch.solvers.options import Options

@@ -1,6 +1,6 @@
 """Training and evaluation through Lightning, and what a step rule of your own needs."""
 
-from risbf_torch.models.steps import PRECODER, SURFACE, Step
+from risbf_torch.descent.steps import PRECODER, SURFACE, Step
 from risbf_torch.training.config import DataConfig
 from risbf_torch.training.data import ChannelDataModule
 from risbf_torch.training.module import RateModule

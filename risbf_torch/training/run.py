@@ -11,10 +11,10 @@ from typing import Any
 import lightning
 import torch
 
-from risbf_torch.batch import Batch
 from risbf_torch.io.disk import atomic
 from risbf_torch.models.checkpoints import header, load_checkpoint, read_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.problem.batch import Batch
 from risbf_torch.training import report
 from risbf_torch.training.config import Config, DataConfig, OptimizerConfig
 from risbf_torch.training.data import ChannelDataModule

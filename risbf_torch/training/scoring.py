@@ -68,7 +68,7 @@ def worth(rates: Tensor, sample: Sample, utility: Any) -> Tensor:
     if utility == "sum" or not sample.truth.multiuser:
         return weighted_sum(rates, sample)
     weights = check_weights(sample.weights, sample.truth) * _reachable(sample.truth)
-    value = utilities.worth(utility, rates.double() * math.log(2), weights.double())
+    value = utilities.utility_value(utility, rates.double() * math.log(2), weights.double())
     return (value if callable(utility) else value / math.log(2)).to(rates.dtype)
 
 

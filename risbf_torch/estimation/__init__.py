@@ -1,0 +1,1 @@
+"""Channels from measurements: pilot patterns, least squares, priors and power readings."""

@@ -1,0 +1,1 @@
+"""The code that extends Numba. Nothing outside this folder uses the internals of Numba or LLVM."""

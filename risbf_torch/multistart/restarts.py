@@ -1,0 +1,110 @@
+"""Further descents after a first one, on either back end. Each channel keeps its best."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from risbf_torch.core.numerics import widen
+from risbf_torch.core.rates import without_autocast
+from risbf_torch.core.utility import weight_shares
+from risbf_torch.multistart.backends import Descend
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.problem import Outcome, better, wins
+from risbf_torch.problem.schedule import HELD, Start
+
+# Of a soft random start, as a share of the spectral one's distance from the centre.
+_RANDOM_SIZE = 0.6
+# Of the streams' log amplitudes in each further start of a precoder. Wide ones silence some users at once.
+_SPREADS = np.geomspace(0.4, 1.6, 16)
+_SIDE_BY_SIDE = 1024  # descents in one call
+_ROOM = 1.01  # for rounding, in a bound on a rate
+
+
+@functools.lru_cache(maxsize=64)
+def random_phases(seed: int, first: int, count: int, size: int) -> np.ndarray:
+    """Rows `first` onwards, [count, size], of the endless table of unit phases that `seed` names."""
+    bits = np.random.PCG64([seed, 1]).advance(first * size)
+    return np.exp(2j * np.pi * np.random.Generator(bits).random((count, size)))
+
+
+def soft_starts(batch: Batch, seed: int, first: int = 0, count: int = 1) -> Start:
+    """Random starts near the centre of the hull, the same for every channel."""
+    noise = _RANDOM_SIZE * random_phases(seed, first, count, batch.wiring.n_controls)
+    return Start(turns=np.zeros(count, complex), noise=noise)
+
+
+def keep_better(batch: Batch, holder: Outcome, challenger: Outcome) -> Outcome:
+    return better(holder, challenger, batch.rows(batch.weights, 1), batch.utility)
+
+
+def retry(batch: Batch, holder: Outcome, chosen: Tensor, run: Callable[[Batch, Tensor], Outcome]) -> Outcome:
+    """Challenge the `chosen` [batch] channels with `run`, which gets them and their numbers."""
+    if not chosen.any():
+        return holder
+    rows = chosen.nonzero()[:, 0]
+    part = batch.only(rows.cpu().numpy())
+    best = keep_better(part, Outcome(*(value[rows] for value in holder)), run(part, rows))
+    return Outcome(*(torch.index_copy(old, 0, rows, new) for old, new in zip(holder, best, strict=True)))
+
+
+def is_crowded(batch: Batch) -> bool:
+    """Whether streams compete for the antennas. Which of them to favour then makes local optima."""
+    return batch.n_users > 1 and 2 * batch.n_users * batch.n_streams > batch.channels.n_tx
+
+
+def best_held(descend: Descend, batch: Batch, setting: Tensor) -> Outcome:
+    """`setting` [1 or batch, n_controls] with the best precoder that several starts find."""
+    best = descend(batch, HELD, Start(setting))
+    if not is_crowded(batch):
+        return best
+    size, served = batch.size, (batch.rows(batch.weights, 1) > 0).repeat_interleave(batch.n_streams, 1)
+    starts = _random_precoders(served.shape[1], batch.channels.n_rx).to(batch.device, batch.dtype)
+    for some in starts.split(max(1, _SIDE_BY_SIDE // size)):
+        precoder = (some[:, None] * served[..., None]).flatten(0, 1)[:, None]
+        start = Start(
+            setting.detach().expand(size, -1).repeat(len(some), 1),
+            precoder=precoder.expand(-1, batch.n_subcarriers, -1, -1),
+        )
+        found = descend(batch.only(np.tile(np.arange(size), len(some))), HELD, start)
+        for each in zip(*(field.split(size) for field in found), strict=True):
+            best = keep_better(batch, best, Outcome(*each))
+    return best
+
+
+def at_least_static(descend: Descend, batch: Batch, holder: Outcome) -> Outcome:
+    """`holder`, or a static RIS where that is better. A crowd's many starts run only where they can win."""
+    static = batch.wiring.static
+    if not is_crowded(batch) or callable(batch.utility):
+        return keep_better(batch, holder, best_held(descend, batch, static))
+    return retry(
+        batch, holder, _static_may_win(batch, holder), lambda part, _: best_held(descend, part, static)
+    )
+
+
+@torch.no_grad()
+def _static_may_win(batch: Batch, holder: Outcome) -> Tensor:
+    """[batch]: whether a bound on the static rates, shared as the utility likes best, beats `holder`."""
+    static = batch.wiring.static.to(batch.device)
+    rates, weights = widen(holder.user_rates), batch.rows(batch.weights, 1)
+    counted = weights if batch.utility == "sum" else (weights > 0).to(weights.dtype)
+    with without_autocast(batch.device):
+        total = _ROOM * torch.cat([batch.problem(c).rate_bound(static, counted[c]) for c in batch.chunks()])
+    if batch.utility == "sum":
+        return total > (rates * weights).sum(-1)
+    shared = total[:, None] * weight_shares(weights)
+    # A user whom neither side serves leaves the comparison, and so has no share to bound.
+    return wins(shared, rates, weights, batch.utility) | ((rates == 0) & (weights > 0)).any(-1)
+
+
+def _random_precoders(n_rows: int, n_in: int) -> Tensor:
+    """Uplink precoders [n_starts, n_rows, n_in] of full power, the same in every call."""
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((len(_SPREADS), n_rows, n_in, 2)) @ [1, 1j]
+    sizes = np.exp(_SPREADS[:, None, None] * rng.standard_normal((len(_SPREADS), n_rows, 1)))
+    sizes /= np.sqrt(np.mean(sizes**2, 1, keepdims=True))
+    return torch.from_numpy(rows / np.linalg.norm(rows, axis=-1, keepdims=True) * sizes)

@@ -1,0 +1,116 @@
+"""Several users' objective on the dual uplink, and the way back to the downlink.
+
+With A the received streams as rows, E = (I + A A^H)^-1 is the error of the base station's MMSE filter,
+and user u gets -ln det E_uu. The downlink reaches the same rates with the same power in all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from risbf_torch.core.numerics import energy, inverse_root, normalise, power, widen
+from risbf_torch.core.utility import Utility, utility_and_gradient, utility_value
+from risbf_torch.problem.objective import orthonormalise
+from risbf_torch.problem.schedule import SHARPEST
+
+
+class _Receiver(NamedTuple):
+    """The MMSE receiver, with N = U * S streams."""
+
+    nats: Tensor  # [..., U]
+    whitened: Tensor  # [..., N, n_out], L^-1 A, where L L^H = I + A A^H
+    inverse: Tensor  # [..., N, N], L^-1
+    bases: Tensor  # [..., N, N]: as rows, each user's columns of L^-1, made orthonormal
+
+
+@dataclass(frozen=True, eq=False)
+class Uplink:
+    """A utility of the users' rates, each the mean over the subcarriers.
+
+    Attributes:
+        root_gain: [batch], as in `MimoRate`.
+        weights: [batch, U], with 0 for a user who has no channel.
+        offsets: [batch, K, U]; see `around`.
+    """
+
+    SHARED: ClassVar = ("utility",)
+
+    root_gain: Tensor
+    weights: Tensor
+    utility: Utility
+    sharpness: float = SHARPEST
+    offsets: Tensor | None = None
+
+    def boosted(self, factor: Tensor | float) -> Uplink:
+        return replace(self, root_gain=self.root_gain * factor)
+
+    def sharpened(self, sharpness: float) -> Uplink:
+        return replace(self, sharpness=sharpness)
+
+    def around(self, signal: Tensor) -> Uplink:
+        """Score each subcarrier as if all had changed as it has. For a concave utility that errs low."""
+        if signal.shape[-3] == 1:
+            return self
+        nats = self.rates(signal)
+        return replace(self, offsets=nats.mean(-2, keepdim=True) - nats)
+
+    def rates(self, signal: Tensor) -> Tensor:
+        """[batch, K, U], in nats."""
+        return self._receiver(signal).nats
+
+    def value(self, signal: Tensor) -> Tensor:
+        nats = self.rates(signal)
+        value = utility_value(self.utility, self._totals(nats), self.weights[:, None], self.sharpness)
+        return value.expand(nats.shape[:-1])
+
+    def value_and_slope(self, signal: Tensor) -> tuple[Tensor, Tensor]:
+        nats, whitened, inverse, bases = self._receiver(signal)
+        value, prices = utility_and_gradient(
+            self.utility, self._totals(nats), self.weights[:, None], self.sharpness
+        )
+        prices = (
+            prices.repeat_interleave(bases.shape[-1] // nats.shape[-1], -1) * self.root_gain[:, None, None]
+        )
+        slope = inverse.mH @ (bases.mT * prices[..., None, :]) @ bases.conj() @ whitened
+        return value.expand(nats.shape[:-1]), slope.to(signal.dtype)
+
+    def to_downlink(self, signal: Tensor, sent: Tensor) -> Tensor:
+        """The precoder [batch, K, N, n_tx] that gives each user at least its rate under the users' `sent`.
+
+        Each stream goes out along its receive filter. The powers that keep every stream's SINR solve a
+        linear system, in which a user's own earlier streams do not leak, since it decodes them jointly.
+        """
+        _, whitened, _, bases = self._receiver(signal)
+        heard, count = self._scaled(signal), bases.shape[-1]
+        filters = normalise(bases.conj() @ whitened)
+        live = (energy(filters) > 0) & (energy(heard) > 0)
+        index = torch.arange(count, device=signal.device)
+        user = index // (count // self.weights.shape[-1])
+        leaking = (user[:, None] != user) | (index[:, None] < index)
+        leaks = power(filters.conj() @ heard.mT) * (leaking & live[..., None] & live[..., None, :])
+        balance = torch.diag_embed(leaks.sum(-1) + 1) - leaks.mT
+        powers = torch.linalg.solve_ex(balance, energy(widen(sent)) * live)[0].nan_to_num(0, 0, 0).relu()
+        powers = powers * count * inverse_root(powers.sum(-1, keepdim=True)).square()
+        return (filters.conj() * (powers * inverse_root(powers))[..., None]).to(signal.dtype)
+
+    def _totals(self, nats: Tensor) -> Tensor:
+        return nats.mean(-2, keepdim=True) if self.offsets is None else nats + self.offsets
+
+    def _scaled(self, signal: Tensor) -> Tensor:
+        return widen(signal) * self.root_gain[:, None, None, None]
+
+    def _receiver(self, signal: Tensor) -> _Receiver:
+        whitened, inverse = orthonormalise(self._scaled(signal))[1].split(signal.shape[-2:][::-1], -1)
+        rest = inverse.mT.unflatten(-2, (self.weights.shape[-1], -1))
+        errors, rows = [], []
+        for _ in range(rest.shape[-2]):
+            row, rest = rest[..., :1, :], rest[..., 1:, :]
+            errors.append(energy(row).clamp_min(1e-200))
+            rows.append(row * errors[-1].rsqrt()[..., None])
+            rest = rest - (rest * rows[-1].conj()).sum(-1, keepdim=True) * rows[-1]
+        nats = -torch.cat(errors, -1).log().sum(-1)
+        return _Receiver(nats, whitened, inverse, torch.cat(rows, -2).flatten(-3, -2))
