@@ -1,9 +1,10 @@
-"""Planar and linear arrays."""
+"""Planar and linear arrays: their sizes, their positions and their responses to plane waves."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,6 +31,39 @@ def random_responses(draws: Draws, shape: tuple[int, int], spacing: float, n_ray
     """
     azimuth = 2 * math.pi * (draws.uniform(n_rays, 1) - 0.5)
     elevation = math.pi * (draws.uniform(n_rays, 1) - 0.5)
-    up = draws.turns(spacing * elevation.sin() * torch.arange(shape[0], device="cpu"))
-    across = draws.turns(spacing * azimuth.sin() * elevation.cos() * torch.arange(shape[1], device="cpu"))
-    return (up[..., None] * across[..., None, :]).flatten(-2)
+    return plane_wave(draws, shape, spacing * elevation.sin(), spacing * azimuth.sin() * elevation.cos())
+
+
+def plane_wave(draws: Draws, shape: tuple[int, int], row_turns: Tensor, column_turns: Tensor) -> Tensor:
+    """exp(2j pi (r row_turns + c column_turns)) in row r and column c, as [..., rows * columns].
+
+    `row_turns` and `column_turns` [..., 1] are the phase steps between neighbours, in turns.
+    """
+    rows = draws.turns(row_turns * torch.arange(shape[0], device="cpu"))
+    columns = draws.turns(column_turns * torch.arange(shape[1], device="cpu"))
+    return (rows[..., None] * columns[..., None, :]).flatten(-2)
+
+
+def points(name: str, value: Any, shape: tuple[int, ...] = (3,)) -> Tensor:
+    """Check that `value` holds coordinates of the given shape, and return them in double precision.
+
+    A size of -1 in `shape` stands for any count.
+    """
+    wanted = (
+        "(x, y, z)" if len(shape) == 1 else f"{shape[0] if shape[0] > 0 else 'a list of'} points (x, y, z)"
+    )
+    try:
+        given = checks.tensor(name, value).detach()
+    except ValueError:
+        raise ValueError(f"{name} must be {wanted}, got {value!r}") from None
+    fits = given.ndim == len(shape) and all(
+        n in (size, -1) for n, size in zip(shape, given.shape, strict=True)
+    )
+    if not fits or given.is_complex() or not given.numel() or not given.isfinite().all():
+        raise ValueError(f"{name} must be {wanted}, got {value!r}")
+    return given.to("cpu", torch.float64)
+
+
+def point_in_box(draws: Draws, corners: Tensor) -> Tensor:
+    """A uniformly random point [count, 3] in the box with the opposite `corners` [2, 3]."""
+    return corners[0] + (corners[1] - corners[0]) * draws.uniform(3)

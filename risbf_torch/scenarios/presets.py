@@ -6,7 +6,9 @@ from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 from risbf_torch import checks
-from risbf_torch.scenarios.fading import Clustered, Rician, Scenario
+from risbf_torch.scenarios.base import Scenario
+from risbf_torch.scenarios.fading import Clustered, Rician
+from risbf_torch.scenarios.pilot_benchmark import PilotBenchmark
 
 NOISE_DBM = -85.0  # thermal noise over 800 MHz
 
@@ -28,15 +30,22 @@ PRESETS = {
     ),
     "rayleigh": Preset(Rician(rice_factor=0.0), -21.0),
     "rician": Preset(Rician(), -21.0),
+    "pilots": Preset(PilotBenchmark(), 105.0),
 }
 
 
 def preset(name: str, /, **changes: Any) -> Scenario:
-    """The scenario "fig3" or "fig4" (the paper's), "rayleigh" or "rician", with any attribute changed."""
+    """A named scenario, with any of its attributes changed.
+
+    Args:
+        name: "fig3" or "fig4", the paper's two layouts (`Clustered`); "rayleigh" or "rician" (`Rician`);
+            or "pilots", a published benchmark for channel estimation (`PilotBenchmark`).
+        changes: Attributes of the scenario's class, such as `n_ris=(8, 16)`.
+    """
     checks.one_of("the scenario", name, PRESETS)
     scenario = PRESETS[name].scenario
     for key in changes:
         checks.one_of(f"a setting of {name}", key, [field.name for field in fields(scenario)])
-        if key.startswith("user_") and changes.get("n_users") is None:
+        if key.startswith("user_") and changes.get("n_users", scenario.n_users) is None:
             raise ValueError(f"{key} places several users, so it needs n_users")
     return replace(scenario, **changes)

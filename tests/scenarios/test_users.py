@@ -26,7 +26,7 @@ def test_a_user_depends_on_the_seed_the_index_and_its_number_alone(name, band):
     five = preset(name, n_users=5, **settings).draw(10, seed=4)
     assert (five.multiuser, five.h_rd.shape) == (True, (10, *band, 5, 2, 6))
     two = preset(name, n_users=2, **settings).draw(3, seed=4, first=6)
-    assert_allclose(two.h_sr, preset(name, **settings).draw(10, seed=4).h_sr[6:9], rtol=1e-5)
+    assert_allclose(two.h_sr, preset(name, n_users=None, **settings).draw(10, seed=4).h_sr[6:9], rtol=1e-5)
     for part, whole in zip(two.hops[1:], five.hops[1:], strict=True):
         assert_allclose(part, whole[6:9, ..., :2, :, :], rtol=1e-5)
     entries = np.concatenate([hop.flatten() for hop in five.hops])

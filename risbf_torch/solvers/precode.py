@@ -1,0 +1,66 @@
+"""The best precoder for a RIS setting that was chosen elsewhere."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from risbf_torch import checks
+from risbf_torch.core.channels import Channels
+from risbf_torch.core.rates import check_channels, without_autocast
+from risbf_torch.core.solution import Solution
+from risbf_torch.core.utility import Utility
+from risbf_torch.solvers.dispatch import solve
+
+
+def precode(
+    channels: Channels,
+    phi: Tensor | ArrayLike,
+    snr_db: Tensor | ArrayLike,
+    n_streams: int = 1,
+    *,
+    weights: Tensor | ArrayLike | None = None,
+    utility: Utility = "sum",
+    backend: str = "auto",
+) -> Solution:
+    """Find the best precoder for the RIS setting `phi`, as `solve(method="static")` does for its own.
+
+    One user gets the strongest modes of H = `channels.matrix(phi)` with water-filling, which is optimal.
+    Several users get an ascent of their utility on the dual uplink, which finds a local optimum.
+    The precoder and the rates are differentiable in `phi`, the channels, `snr_db` and `weights`.
+
+    Args:
+        channels: The links.
+        phi: Reflection coefficients (not state indices) [..., n_ris], or [..., n_subcarriers, n_ris] as in
+            `achievable_rate`. They are used as given, with no rounding to a panel's states.
+        snr_db: Transmit power over noise power in dB, a number or [...].
+        n_streams, weights, utility, backend: As in `solve`.
+
+    Returns:
+        A `Solution` whose `phi` is the given one for each channel, and whose `states` is None.
+    """
+    check_channels(channels)
+    phi = _coefficients(phi, channels)
+    with without_autocast(channels.device):
+        link = without_ris(channels, channels.matrix(phi))
+    found = solve(link, snr_db, n_streams, method="no_ris", weights=weights, utility=utility, backend=backend)
+    n_item_dims = 1 if channels.banded_phi("phi", phi).shape[-2] == 1 else 2
+    phi = phi.expand(*found.rate.shape, *phi.shape[-n_item_dims:])
+    return replace(found, phi=phi, relaxed=phi)
+
+
+def without_ris(channels: Channels, h: Tensor) -> Channels:
+    """A link with `h`, an end-to-end matrix of `channels`, as its direct path, and a RIS with no signal."""
+    band, users = (1,) * channels.wideband, (channels.n_users,) * channels.multiuser
+    h_sr, h_rd = h.new_zeros(*band, 1, channels.n_tx), h.new_zeros(*band, *users, channels.n_rx, 1)
+    return Channels(h_sr, h_rd, h, channels.wideband, channels.multiuser)
+
+
+def _coefficients(phi: Tensor | ArrayLike, channels: Channels) -> Tensor:
+    given = checks.tensor("phi", phi)
+    if not (given.is_complex() or given.is_floating_point() or (given.long().abs() == 1).all()):
+        raise ValueError("phi must hold coefficients, got integers that look like states; give solution.phi")
+    checks.broadcast(channels=channels.batch_shape, phi=channels.banded_phi("phi", given).shape[:-2])
+    return given.to(channels.device, channels.dtype)
