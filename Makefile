@@ -1,11 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/python -m pip
 # Two stages of one environment: the package alone, then Sionna and the developers' tools too.
 PACKAGE := .venv/package
 READY := .venv/ready
 NETWORKS := 1bit 2bit 3bit continuous
+QUICK := tests/core tests/problem tests/descent tests/scenarios
 
-.PHONY: demo test lint bench checkpoints
+.PHONY: demo test quick lint bench checkpoints
 
 demo: $(PACKAGE)
 	$(BIN)/risbf compare --methods exact unfolded static no_ris --bits 1 2 --out results/demo
@@ -14,6 +16,10 @@ demo: $(PACKAGE)
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# Under a minute, for use while editing.
+quick: $(READY)
+	$(BIN)/pytest -n 2 --dist worksteal --exitfirst $(QUICK)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -31,10 +37,12 @@ checkpoints: $(READY)
 # torch goes first and alone, so that no other package chooses its build.
 $(PACKAGE): requirements-dev.txt pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet $$(grep '^torch==' requirements-dev.txt)
-	$(BIN)/pip install --quiet --constraint requirements-dev.txt -e .
+	$(PIP) --version >/dev/null 2>&1 || $(BIN)/python -m ensurepip --default-pip || \
+		{ echo ".venv has no pip and cannot get one: install python3-venv, or run 'uv venv --seed'" >&2; exit 1; }
+	$(PIP) install --quiet $$(grep '^torch==' requirements-dev.txt)
+	$(PIP) install --quiet --constraint requirements-dev.txt -e .
 	touch $@
 
 $(READY): $(PACKAGE)
-	$(BIN)/pip install --quiet -r requirements-dev.txt
+	$(PIP) install --quiet -r requirements-dev.txt
 	touch $@

@@ -4,7 +4,7 @@ devices: 1
 num_nodes: 1
 strategy: auto
 max_steps: 400
-max_time: null              # DD:HH:MM:SS; training ends at whichever comes first
+max_time: null              # DD:HH:MM:SS for each command; training ends at whichever limit comes first
 accumulate_grad_batches: 1
 precision: 32-true          # or 64-true
 val_check_interval: 50      # steps between validations, each of which writes last.ckpt

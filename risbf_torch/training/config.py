@@ -207,7 +207,7 @@ class TrainerConfig:
             checks.whole(f"trainer.{name}", getattr(self, name))
         checks.whole("trainer.accumulate_grad_batches", self.accumulate_grad_batches)
         checks.one_of("trainer.precision", self.precision, ("32-true", "32", "64-true", "64"))
-        if self.max_time is not None and not re.fullmatch(r"\d+(:\d+){3}", self.max_time):
+        if self.max_time is not None and not re.fullmatch(r"\d+(:\d\d){3}", self.max_time):
             raise ValueError(f"trainer.max_time must be DD:HH:MM:SS, got {self.max_time!r}")
         if self.accelerator == "cpu":
             checks.whole("trainer.devices", self.devices)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,8 @@ from risbf_torch.training.config import Config, DataConfig, OptimizerConfig
 from risbf_torch.training.data import ChannelDataModule
 from risbf_torch.training.module import RateModule
 from risbf_torch.training.networks import SHIPPED, new_network, saved_network
-from risbf_torch.training.trainer import SafeCheckpointIO, slurm_job
+from risbf_torch.training.slurm import slurm_job
+from risbf_torch.training.trainer import RestartClock, SafeCheckpointIO
 
 RESULTS_VERSION = 2
 # These do not steer training, and a file may have moved.
@@ -80,7 +82,7 @@ class Job:
         names = {"model": "model"}
         if self.training:
             names = {"model": "trained", "start": "start" if config.finetune else "untrained"}
-            trainer.fit(module, datamodule=self.data, ckpt_path=self._resumed)
+            self._fit(trainer, module)
             if trainer.is_global_zero:
                 self._export(plain)
         logger: Any = trainer.logger
@@ -110,6 +112,20 @@ class Job:
             with atomic(self.folder / "results.json") as file:
                 file.write(json.dumps(_without_nan(results), indent=2).encode())
         return results
+
+    def _fit(self, trainer: Any, module: RateModule) -> None:
+        # A requeued job is still the same command, so its `max_time` keeps running.
+        if not self._requeued(self.folder / "last.ckpt"):
+            trainer.callbacks.insert(0, RestartClock())
+        before = read_checkpoint(self._resumed).get("global_step") if self._resumed else None
+        trainer.fit(module, datamodule=self.data, ckpt_path=self._resumed)
+        if trainer.global_step == before and trainer.is_global_zero:
+            limit = "max_steps" if before >= trainer.max_steps else "max_time"
+            print(
+                f"risbf: note: the run had already reached trainer.{limit} at step {before}, so it trained "
+                "no further; raise that limit",
+                file=sys.stderr,
+            )
 
     def _check_training(self) -> str | None:
         """Returns the checkpoint to resume from."""

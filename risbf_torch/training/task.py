@@ -25,6 +25,7 @@ from risbf_torch.training import report
 from risbf_torch.training.config import Config
 from risbf_torch.training.networks import leaves
 from risbf_torch.training.run import Job
+from risbf_torch.training.slurm import note_separate_tasks
 from risbf_torch.training.trainer import build_trainer, quieten_lightning
 
 
@@ -55,6 +56,7 @@ def task(composed: DictConfig, training: bool) -> float:
 
 
 def _finish(job: Job, trainer: lightning.Trainer) -> float:
+    note_separate_tasks(trainer.world_size)
     results = job.run(trainer)
     if trainer.is_global_zero:
         print("\n" + report.tested(job.model, job.examples, job.n_tested))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import signal
 import subprocess
 import sys
@@ -24,6 +23,7 @@ from risbf_torch.io.disk import atomic
 from risbf_torch.models.checkpoints import read_checkpoint
 from risbf_torch.training.board import Board
 from risbf_torch.training.config import TrainerConfig
+from risbf_torch.training.slurm import cluster_environment, slurm_job
 
 
 def build_trainer(config: TrainerConfig, folder: Path) -> lightning.Trainer:
@@ -34,13 +34,12 @@ def build_trainer(config: TrainerConfig, folder: Path) -> lightning.Trainer:
     if settings["enable_progress_bar"]:
         callbacks.append(_StepBar(refresh_rate=10))
     plugins: list[Any] = [SafeCheckpointIO()]
-    if SLURMEnvironment.detect():
-        # Lightning's requeueing saves in the middle of a step, and then loads that file into every test.
-        plugins.append(SLURMEnvironment(auto_requeue=False))
     # Even the shortest run validates once, so that TensorBoard has something to show.
     steps = min(config.val_check_interval, config.max_steps)
     settings["val_check_interval"] = steps * config.accumulate_grad_batches
     try:
+        if slurm := cluster_environment(_count_devices(config), config.num_nodes):
+            plugins.append(slurm)
         return lightning.Trainer(
             **settings,
             logger=Board(folder, name="", version="", default_hp_metric=False),
@@ -55,11 +54,21 @@ def build_trainer(config: TrainerConfig, folder: Path) -> lightning.Trainer:
         raise ValueError(f"trainer: {error}") from error
 
 
-def slurm_job() -> str | None:
-    """What stays the same when Slurm requeues this job."""
-    if "SLURM_ARRAY_JOB_ID" in os.environ:
-        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ.get('SLURM_ARRAY_TASK_ID')}"
-    return os.environ.get("SLURM_JOB_ID")
+def _count_devices(config: TrainerConfig) -> int:
+    """The processes on each node. GPUs may also be given as a list, or as "auto" or -1 for all of them."""
+    devices = config.devices
+    if devices in ("auto", -1, "-1"):
+        return max(torch.cuda.device_count(), 1)
+    if isinstance(devices, str):
+        return len(devices.strip(",").split(",")) if "," in devices else int(devices)
+    return devices if isinstance(devices, int) else len(devices)
+
+
+class RestartClock(Callback):
+    """Gives a resumed run the whole of `max_time`, where Lightning would subtract the time already spent."""
+
+    def on_load_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint.get("callbacks", {}).pop("Timer", None)
 
 
 class SafeCheckpointIO(TorchCheckpointIO):

@@ -12,6 +12,7 @@ from helpers import ROOT, hops
 from omegaconf import OmegaConf
 
 from risbf_torch.training import RateModule
+from risbf_torch.training.slurm import cluster_environment
 
 TINY = [
     "data=rayleigh", "data.n_ris=[16]", "data.batch_size=4", "data.val_batches=1", "data.test_batches=1",
@@ -56,6 +57,7 @@ def test_a_launcher_gives_the_results_of_single_runs(risbf, plugin, launcher):
 def test_optuna_finds_the_best_validation_rate(risbf):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     optuna = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "hydra.sweeper.direction=maximize"]
+    optuna += ["hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=lr"]
     risbf(
         *SWEEP, *optuna, "hydra.sweeper.sampler.seed=0", "model.bits=null", "optimizer.lr=interval(0.01,0.5)"
     )
@@ -63,6 +65,8 @@ def test_optuna_finds_the_best_validation_rate(risbf):
     rates = [job["validation_rate"] for job in jobs]
     best = OmegaConf.load("sweep/optimization_results.yaml")
     assert len(set(rates)) == 3
+    study = pytest.importorskip("optuna").load_study("lr", "sqlite:///study.db")
+    assert [trial.value for trial in study.trials] == pytest.approx(rates)
     assert best.best_value == max(rates) not in [job["test"]["trained"]["rate"] for job in jobs]
     assert best.best_params["optimizer.lr"] == saved(f"sweep/{np.argmax(rates)}/last.ckpt")["settings"]["lr"]
 
@@ -146,3 +150,55 @@ def test_a_requeued_slurm_job_resumes_by_itself(risbf, monkeypatch, tmp_path):
     assert results("run") == results("whole")
     monkeypatch.setenv("SLURM_JOB_ID", "8")
     assert "already holds a run" in risbf.refuses(*common, "hydra.run.dir=run")
+
+
+SCRIPT = {"ENVIRONMENT": "BATCH", "SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "a", "SLURM_PROCID": "0"}
+SRUN = SCRIPT | {"SLURM_STEP_ID": "0"}
+
+
+@pytest.mark.parametrize(
+    ("variables", "tasks", "per_node", "devices", "num_nodes", "starter"),
+    [
+        (SCRIPT, 1, None, 2, 1, "run"),
+        (SCRIPT, 4, None, 1, 1, "run"),
+        (SCRIPT, 2, 2, 2, 1, "run"),
+        (SCRIPT, 4, 2, 2, 2, None),
+        (SRUN, 1, 1, 2, 1, "run"),
+        (SRUN, 4, 2, 2, 2, "srun"),
+        (SRUN, 4, 4, 2, 1, None),
+        (SRUN, 4, 4, 2, 2, None),
+        (SRUN, 2, None, 2, 1, None),
+    ],
+)
+def test_the_config_and_not_slurm_counts_the_processes(
+    monkeypatch, variables, tasks, per_node, devices, num_nodes, starter
+):
+    for name, value in (variables | {"SLURM_NTASKS": tasks, "SLURM_NTASKS_PER_NODE": per_node}).items():
+        if value is not None:
+            monkeypatch.setenv(name, str(value))
+    if starter is None:
+        with pytest.raises(ValueError, match=f"srun --nodes={num_nodes} --ntasks-per-node={devices}"):
+            cluster_environment(devices, num_nodes)
+    else:
+        assert cluster_environment(devices, num_nodes).creates_processes_externally == (starter == "srun")
+
+
+def test_a_plain_run_trains_in_a_job_of_several_tasks(risbf, monkeypatch):
+    for name, value in (SRUN | {"SLURM_NTASKS": "4"}).items():
+        monkeypatch.setenv(name, value)
+    code, _, err = risbf.run([*TRAIN, "trainer.max_steps=2", "hydra.run.dir=run"])
+    assert code == 0
+    assert "4 tasks runs alone" in err
+    assert saved("run/last.ckpt")["global_step"] == 2
+
+
+def test_a_resumed_run_gets_its_time_anew_and_says_when_no_step_is_left(risbf):
+    common = [*TRAIN, "trainer.max_time=00:01:00:00", "hydra.run.dir=run"]
+    risbf(*common, "trainer.max_steps=1")
+    contents = saved("run/last.ckpt")
+    contents["callbacks"]["Timer"]["time_elapsed"]["train"] = 3601.0
+    torch.save(contents, "run/last.ckpt")
+    again = [*common, "trainer.max_steps=3", "checkpoint=run/last.ckpt"]
+    risbf(*again)
+    assert saved("run/last.ckpt")["global_step"] == 3
+    assert "already reached trainer.max_steps" in risbf.run(again)[2]
