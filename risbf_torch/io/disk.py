@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import errno
 import os
 import pickle
@@ -19,6 +20,7 @@ import torch
 from risbf_torch.checks import check_memory
 
 PathLike = str | os.PathLike[str]
+_drafts: contextvars.ContextVar[dict[Path, Path] | None] = contextvars.ContextVar("drafts", default=None)
 
 
 class MissingFileError(FileNotFoundError, ValueError):
@@ -26,7 +28,7 @@ class MissingFileError(FileNotFoundError, ValueError):
 
 
 class RefusedError(ValueError):
-    """A cause that we can name, as opposed to a parser's own error."""
+    """A fault in a file that we can explain, as opposed to a parser's own error."""
 
 
 @contextlib.contextmanager
@@ -66,6 +68,7 @@ def outside_cause(error: Exception) -> str | None:
 
 
 def existing(path: PathLike) -> Path:
+    """`path` with ~ expanded. It must be a file."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise MissingFileError(f"{path}: {'a folder, not a file' if path.is_dir() else 'no such file'}")
@@ -79,19 +82,45 @@ def bundled(name: str) -> Path:
 
 
 @contextlib.contextmanager
+def together() -> Iterator[dict[Path, Path]]:
+    """Hold back every `atomic` write in the block, so that a failure in it replaces none of the files.
+
+    Yields each finished draft with the file that it will replace.
+    """
+    if (outer := _drafts.get()) is not None:
+        yield outer
+        return
+    drafts: dict[Path, Path] = {}
+    token = _drafts.set(drafts)
+    try:
+        yield drafts
+        for path in drafts.values():
+            if path.is_dir():
+                raise ValueError(f"{path}: a folder, not a file")
+        for draft, path in drafts.items():
+            draft.replace(path)
+    finally:
+        _drafts.reset(token)
+        for draft in drafts:
+            draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     """Write a file that replaces `path` only once it is whole and on disk."""
     path = Path(path).expanduser().resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with draft.open("xb+") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with together() as drafts:
+        try:
+            with draft.open("xb+") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            drafts[draft] = path
+        except BaseException:
+            draft.unlink(missing_ok=True)
+            raise
 
 
 def load_torch(path: Path) -> Any:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*(db|°|deg|rad|[kmg]?hz)?", re.IGNORECASE)
+DELIMITERS = ";\t,| "
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 UNITS = {
     "amplitude": {"db": "dB", "decibel": "dB", "decibels": "dB", "linear": "linear", "lin": "linear"},
@@ -23,20 +24,22 @@ _PHASE = {"phase", "phases", "angle", "ang", "arg", "theta"}
 _PARTS = {"real": {"re", "real"}, "imaginary": {"im", "imag", "imaginary"}}
 _FREQUENCY = {"frequency", "frequencies", "freq", *HERTZ}
 _REMARK = re.compile(r"^$|note|comment|remark|descr|label|name|spare|extra|info|status|other", re.IGNORECASE)
-_SUMMARY = re.compile(
+SUMMARY = re.compile(
     r"(grand |sub-?)?(mean|average|avg|totals?|sum|median|rms|std?\.? ?(dev\w*)?|standard deviation|variance"
     r"|count|mittelwert|summe|gesamt|moyenne|somme|media|promedio|suma|totale)\b( values?)?[.:]?",
     re.IGNORECASE,
 )
 _EXTREME = re.compile(r"(min|max)(imum)?[.:]?|range", re.IGNORECASE)
 # What spreadsheets show for a cell without a value, in any language: #N/A, #DIV/0!, #NV, ####.
-_NO_VALUE = re.compile(r"#(\w/\w\.?|NV|NA|[^\s\d]\S*[!?]|#{2,})", re.IGNORECASE)
+NO_VALUE = re.compile(r"#(\w/\w\.?|NV|NA|[^\s\d]\S*[!?]|#{2,})", re.IGNORECASE)
 _COMMENT = ("#", "!", "%", "```")
 _UNIT_WORDS = {*UNITS["amplitude"], *UNITS["phase"], *HERTZ, "v", "mv", "ma", "pf"}
 _HEADER_WITHIN = 1000  # rows
 
 
 class Row(NamedTuple):
+    """The cells of one line, and its number from 1."""
+
     line: int
     cells: list[str]
 
@@ -72,6 +75,7 @@ class Table:
 
 
 def words(title: str) -> set[str]:
+    """The words of a column's title, in lower case, with units and camel case split off."""
     title = re.sub(r"(?i)(?<![a-z])d b(?![a-z])", "dB", title.replace("°", " deg "))
     title = re.sub(r"(?i)[kmgt]?hz", lambda unit: f" {unit[0].lower()} ", title)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?=dB)|(?<=Re|Im)(?=S)", " ", title)
@@ -81,7 +85,7 @@ def words(title: str) -> set[str]:
 def parse(text: str) -> Table:
     """The table in `text`, whatever separates its cells."""
     lines = text.splitlines()
-    for delimiter in ";\t,| ":
+    for delimiter in DELIMITERS:
         if not (found := _find(lines, delimiter)):
             continue
         header, rows = found
@@ -114,7 +118,8 @@ def _value_columns(header: list[str]) -> dict[str, list[int]]:
     return next((columns for columns in (polar, parts) if all(columns.values())), {})
 
 
-def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+    """The lines that are not empty, split into cells."""
     for line, text in enumerate(lines, 1):
         cells = [
             cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
@@ -123,9 +128,10 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
             yield Row(line, cells)
 
 
-def _is_comment(row: Row) -> bool:
+def is_comment(row: Row) -> bool:
+    """Whether the row begins with a comment mark, which a spreadsheet's #N/A is not."""
     first = row.cells[0]
-    if _NO_VALUE.fullmatch(first) and (first.strip("#") or any(row.cells[1:])):
+    if NO_VALUE.fullmatch(first) and (first.strip("#") or any(row.cells[1:])):
         return False
     return first.startswith(_COMMENT)
 
@@ -134,9 +140,9 @@ def _find(lines: list[str], delimiter: str) -> tuple[list[str], list[Row]] | Non
     """The header, with any row of units merged in, and the rows below it."""
     header: list[str] = []
     below: list[Row] = []
-    rows = _rows(lines, delimiter)
+    rows = split_rows(lines, delimiter)
     for row in itertools.islice(rows, _HEADER_WITHIN):
-        if header and _is_comment(row) and not header[0].startswith(_COMMENT):
+        if header and is_comment(row) and not header[0].startswith(_COMMENT):
             continue
         text = " ".join(row.cells)
         if header and not below and words(text) <= _UNIT_WORDS and not re.search(r"[\d#]", text):
@@ -145,10 +151,10 @@ def _find(lines: list[str], delimiter: str) -> tuple[list[str], list[Row]] | Non
         # A title may mention amplitude and phase too: the header is the last such row above the numbers.
         elif _is_header(row):
             header, below = row.cells, []
-        elif header and not _is_comment(row):
+        elif header and not is_comment(row):
             below.append(row)
             if sum(bool(NUMBER.fullmatch(cell)) for cell in row.cells) > 1:
-                below += [row for row in rows if not _is_comment(row)]
+                below += [row for row in rows if not is_comment(row)]
                 break
     if not any(NUMBER.fullmatch(cell) for row in below for cell in row.cells):
         return None
@@ -162,17 +168,17 @@ def _is_header(row: Row) -> bool:
 
 def _without_summaries(table: Table) -> Table:
     """Leave out a row called Mean or Total, and refuse one that may be of that kind."""
-    summaries = [row for row in table.rows if _SUMMARY.fullmatch(next(filter(None, row.cells)))]
+    summaries = [row for row in table.rows if SUMMARY.fullmatch(next(filter(None, row.cells)))]
     rows = [row for row in table.rows if row not in summaries]
     naming = [i for i in table.others if i < min(table.values.values())][:1] + table.titled(STATE[0])
     for i in table.others if len(rows) > 2 else ():
         labels = [row.cell(i).lower() for row in rows]
         if i not in naming:
-            doubtful = [bool(_SUMMARY.fullmatch(label)) for label in labels]
+            doubtful = [bool(SUMMARY.fullmatch(label)) for label in labels]
         elif all(map(NUMBER.fullmatch, labels[:2])):
             doubtful = [not NUMBER.fullmatch(label) and label not in ("on", "off") for label in labels]
         else:
-            doubtful = [bool(_SUMMARY.match(label) or _EXTREME.fullmatch(label)) for label in labels]
+            doubtful = [bool(SUMMARY.match(label) or _EXTREME.fullmatch(label)) for label in labels]
         if any(doubtful) and not any(doubtful[:2]):
             row = rows[doubtful.index(True)]
             raise ValueError(

@@ -25,7 +25,7 @@ def read_text(path: Path) -> str:
             if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
                 raise ValueError("this is a workbook; save the sheet as CSV")
             if path.stat().st_size > _MAX_BYTES:
-                raise ValueError(f"too large for a table of states, at over {_MAX_BYTES // 2**20} MiB")
+                raise ValueError(f"too large for a text table, at over {_MAX_BYTES // 2**20} MiB")
             text = _decode(raw + file.read())
     except OSError as error:
         raise ValueError(outside_cause(error) or str(error)) from error
