@@ -18,6 +18,7 @@ from risbf_torch.io.disk import atomic, bundled
 from risbf_torch.kernels.run import descend
 from risbf_torch.multistart.annealing import stretch
 from risbf_torch.multistart.restarts import soft_starts
+from risbf_torch.problem.arguments import checked_batch
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.schedule import NORMALISED, Schedule
 
@@ -60,7 +61,7 @@ def batches(name: str, rng: np.random.Generator) -> Iterator[Batch]:
     for step, (scenario, snr_db, n_streams, count) in enumerate(itertools.cycle(cases(bool(prefix)))):
         channels = scenario.draw(2 * count, (_SEED, step))
         weights = rng.uniform(0.5, 1.5, channels.n_users) if prefix else None
-        yield Batch(channels, snr_db + rng.uniform(-4, 4, 2 * count), n_streams, panel, weights)
+        yield checked_batch(channels, snr_db + rng.uniform(-4, 4, 2 * count), n_streams, panel, weights)
 
 
 def first_knots(multiuser: bool) -> np.ndarray:

@@ -5,6 +5,7 @@ from risbf_torch.core.alphabet import lossy_alphabet
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import achievable_rate, user_rates
+from risbf_torch.core.rounding import round_to_panel
 from risbf_torch.core.solution import Solution
 from risbf_torch.estimation.least_squares import estimate_channels
 from risbf_torch.estimation.patterns import design_pilots
@@ -13,9 +14,11 @@ from risbf_torch.io.channels import read_channels
 from risbf_torch.io.controller import pack_states, state_grid
 from risbf_torch.io.panel import read_panel
 from risbf_torch.io.results import read_solution, write_solution
-from risbf_torch.models.checkpoints import load_checkpoint, load_pretrained
+from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.models.pretrained import load_pretrained
 from risbf_torch.solvers.dispatch import solve
+from risbf_torch.solvers.precode import precode
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,10 +34,12 @@ __all__ = [
     "lossy_alphabet",
     "pack_states",
     "plot",
+    "precode",
     "read_alphabet",
     "read_channels",
     "read_panel",
     "read_solution",
+    "round_to_panel",
     "scenarios",
     "solve",
     "state_grid",

@@ -13,10 +13,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import get_interpreter_stack, is_batchedtensor
+from torch._C._functorch import get_interpreter_stack, is_functorch_wrapped_tensor
 from torch.autograd.forward_ad import unpack_dual
 
 _HALF = (torch.float16, torch.bfloat16, torch.complex32)
+# By the controller that /proc/self/cgroup names, which is empty in version 2.
+_CGROUP_LIMITS = {
+    "": ("/sys/fs/cgroup", "memory.max"),
+    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+}
 _CHOICE = str | int | None
 _exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # since torch 2.7
 
@@ -63,7 +68,7 @@ def tensor(name: str, value: Any) -> Tensor:
             array = np.asarray(value)
             if array.dtype.kind not in "biufc":
                 raise TypeError(array.dtype)
-            if not (array.flags.writeable and array.dtype.isnative) or any(s < 0 for s in array.strides):
+            if not _is_shareable(array):
                 array = array.astype(array.dtype.newbyteorder("="), order="C")
             value = torch.from_numpy(array)
         except (TypeError, ValueError, RuntimeError) as error:
@@ -75,7 +80,26 @@ def tensor(name: str, value: Any) -> Tensor:
             f"{name} is in half precision ({value.dtype}), too coarse for channels; "
             "use complex64 or complex128"
         )
-    return value if value.layout == torch.strided else value.to_dense()
+    if value.layout != torch.strided:
+        return value.to_dense()
+    if value.dtype == torch.complex128 and value.is_cpu and _is_plain(value) and value.data_ptr() % 16:
+        return torch.from_numpy(value.numpy().copy())
+    return value
+
+
+def _is_shareable(array: np.ndarray) -> bool:
+    """Whether torch can use this memory. It crashes on entries that are not aligned to their size."""
+    aligned = not any(offset < 0 or offset % array.itemsize for offset in (array.ctypes.data, *array.strides))
+    return aligned and array.flags.writeable and array.dtype.isnative
+
+
+def _is_plain(value: Tensor) -> bool:
+    """Whether `value` is ordinary memory, outside autograd and torch's transforms."""
+    return (
+        type(value) is Tensor
+        and has_values(value)
+        and not (value.requires_grad or value.is_conj() or is_functorch_wrapped_tensor(value))
+    )
 
 
 def complex_dtype(*tensors: Tensor) -> torch.dtype:
@@ -85,8 +109,14 @@ def complex_dtype(*tensors: Tensor) -> torch.dtype:
 
 
 def has_values(value: Tensor) -> bool:
-    """Whether Python may look at the entries."""
-    return not (value.is_meta or _exporting() or is_batchedtensor(value))
+    """Whether Python may look at the entries, which it cannot while torch traces or maps a function."""
+    if value.is_meta or torch.compiler.is_compiling() or _exporting():
+        return False
+    return not _is_mapping()
+
+
+def _is_mapping() -> bool:
+    return any(layer.key().name == "Vmap" for layer in get_interpreter_stack() or ())
 
 
 def untraced() -> None:
@@ -95,7 +125,7 @@ def untraced() -> None:
         name = "torch.jit.trace"
     elif _exporting():
         name = "torch.export"
-    elif (stack := get_interpreter_stack()) and any(layer.key().name == "Vmap" for layer in stack):
+    elif _is_mapping():
         name = "torch.vmap"
     else:
         return
@@ -141,16 +171,39 @@ def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def check_memory(what: str, n_bytes: float) -> None:
-    """Refuse, before allocating, what could not fit."""
+    """Refuse, before allocating, what could not fit in memory or within the process's limits."""
+    if n_bytes < 2**24:  # not worth reading the limits for
+        return
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for cgroup in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(cgroup).read_text()))
-    limit = min(limits, default=2**40)
+    limit = min([*limits, *_process_limits()], default=2**40)
     if n_bytes > limit:
         raise ValueError(
             f"{what} needs {n_bytes / 1e9:.3g} GB, more than the {limit / 1e9:.3g} GB of memory; "
             "split it into smaller parts"
         )
+
+
+def _process_limits() -> list[int]:
+    """The bytes that `ulimit -v` and `ulimit -d` still allow, and the limits of the job's own cgroups."""
+    limits = []
+    with contextlib.suppress(ImportError):
+        import resource
+
+        used = [0] * 6
+        with contextlib.suppress(OSError):
+            used = [int(pages) for pages in Path("/proc/self/statm").read_text().split()]
+        for kind, pages in ((resource.RLIMIT_AS, used[0]), (resource.RLIMIT_DATA, used[5])):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(max(limit - pages * resource.getpagesize(), 0))
+    # A batch scheduler puts its job in a cgroup below the root, and each level above it may have a limit.
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            if controller in _CGROUP_LIMITS:
+                root, name = _CGROUP_LIMITS[controller]
+                for level in (Path(group), *Path(group).parents):
+                    with contextlib.suppress(ValueError, OSError):
+                        limits.append(int(Path(f"{root}{level}", name).read_text()))
+    return limits

@@ -90,3 +90,9 @@ class Bomb:
 
     def __reduce__(self):
         return open, (str(self.path), "w")
+
+
+def single(seed, *shapes):
+    """Gaussian arrays of these shapes, in single precision."""
+    rng = np.random.default_rng(seed)
+    return [gaussian(rng, *shape).astype(np.complex64) for shape in shapes]

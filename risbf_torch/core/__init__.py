@@ -1,1 +1,1 @@
-"""The problem: channels, alphabets, the rate and its gradients, projections and water-filling."""
+"""What callers hold: channels, panels and solutions, and the rates and utilities that score them."""

@@ -1,16 +1,13 @@
-"""The states that a RIS element can take."""
+"""Tables of the reflection coefficients that one RIS element can take."""
 
 from __future__ import annotations
 
-import functools
 import math
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from risbf_torch import checks
@@ -18,58 +15,11 @@ from risbf_torch import checks
 MAX_BITS = 8
 
 
-@dataclass(frozen=True)
-class Alphabet:
-    """A finite table of reflection coefficients, or a circle of them.
-
-    The solver's RIS variable is real, `weights` [..., len(basis), n_controls], and
-    phi = sum_m weights_m * basis_m. For a table, the basis is the states and the weights lie in
-    the simplex. For a circle of radius a, it is (a, ja) and they lie on the unit circle.
-    The basis is plain Python, so `Module.to(dtype)` cannot drop its imaginary parts.
-    """
-
-    basis: tuple[complex, ...]
-    continuous: bool = False
-
-    @staticmethod
-    def of(bits: int | None, table: Tensor | ArrayLike | None = None, amplitude: float = 1.0) -> Alphabet:
-        """The alphabet that the public arguments `bits`, `alphabet` and `amplitude` describe."""
-        amplitude = checks.positive("amplitude", amplitude)
-        if table is None:
-            if bits is None:
-                return Alphabet((complex(amplitude), 1j * amplitude), continuous=True)
-            return _ideal(checks.whole("bits", bits, 1, MAX_BITS), amplitude)
-        states = checks.tensor("alphabet", table)
-        if states.ndim != 1 or not 2 <= len(states) <= 2**MAX_BITS:
-            raise ValueError(f"alphabet must list 2 to {2**MAX_BITS} states, got shape {list(states.shape)}")
-        checks.finite("alphabet", states)
-        if bits not in (None, 1) and 2 ** checks.whole("bits", bits, 1, MAX_BITS) != len(states):
-            raise ValueError(f"bits={bits} contradicts an alphabet of {len(states)} states; leave bits out")
-        if amplitude != 1:
-            raise ValueError(
-                f"amplitude={amplitude} cannot go with an alphabet, whose states carry their own"
-            )
-        basis = tuple(complex(state) for state in states.tolist())
-        if len(set(basis)) < 2:
-            raise ValueError(f"alphabet must have at least two different states, got only {basis[0]}")
-        if not states.is_complex() and max(map(abs, basis)) > 2:
-            warnings.warn(
-                f"alphabet is taken as real gains, up to {max(map(abs, basis)):g}; for phases, give "
-                "exp(1j * radians)",
-                stacklevel=2,
-            )
-        return Alphabet(basis)
-
-    def arguments(self) -> dict[str, Any]:
-        """Public arguments that describe this alphabet."""
-        return (
-            {"bits": None, "amplitude": self.basis[0].real} if self.continuous else {"alphabet": self.basis}
-        )
-
-    @property
-    def centre(self) -> float:
-        """Every weight at the centre of the hull."""
-        return 0.0 if self.continuous else 1 / len(self.basis)
+def ideal_alphabet(bits: int, amplitude: float = 1.0) -> Tensor:
+    """The [2**bits] states amplitude * exp(2j pi m / 2**bits). Those on an axis lie exactly on it."""
+    states = np.exp(1j * _even_phases(bits))
+    states.real[abs(states.real) < 1e-12] = states.imag[abs(states.imag) < 1e-12] = 0
+    return torch.from_numpy(amplitude * states)
 
 
 def lossy_alphabet(
@@ -86,11 +36,26 @@ def lossy_alphabet(
     return torch.from_numpy(((1 - floor) * swing + floor) * np.exp(1j * theta))
 
 
-@functools.lru_cache(maxsize=64)
-def _ideal(bits: int, amplitude: float) -> Alphabet:
-    ideal = np.exp(1j * _even_phases(bits))
-    ideal.real[abs(ideal.real) < 1e-12] = ideal.imag[abs(ideal.imag) < 1e-12] = 0
-    return Alphabet(tuple((amplitude * ideal).tolist()))
+def check_alphabet(alphabet: Any, bits: int | None, amplitude: float) -> tuple[complex, ...]:
+    """Check the argument `alphabet` and the two that must not contradict it, and return its states."""
+    states = checks.tensor("alphabet", alphabet)
+    if states.ndim != 1 or not 2 <= len(states) <= 2**MAX_BITS:
+        raise ValueError(f"alphabet must list 2 to {2**MAX_BITS} states, got shape {list(states.shape)}")
+    checks.finite("alphabet", states)
+    if bits not in (None, 1) and 2 ** checks.whole("bits", bits, 1, MAX_BITS) != len(states):
+        raise ValueError(f"bits={bits} contradicts an alphabet of {len(states)} states; leave bits out")
+    if amplitude != 1:
+        raise ValueError(f"amplitude={amplitude} cannot go with an alphabet, whose states carry their own")
+    values = tuple(complex(state) for state in states.tolist())
+    if len(set(values)) < 2:
+        raise ValueError(f"alphabet must have at least two different states, got only {values[0]}")
+    if not states.is_complex() and max(map(abs, values)) > 2:
+        warnings.warn(
+            f"alphabet is taken as real gains, up to {max(map(abs, values)):g}; for phases, give "
+            "exp(1j * radians)",
+            stacklevel=2,
+        )
+    return values
 
 
 def _even_phases(bits: int) -> np.ndarray:

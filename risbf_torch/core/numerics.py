@@ -1,4 +1,4 @@
-"""Projections and normalisations whose gradients stay finite at zero."""
+"""Norms, projections and determinants that stay accurate at any SNR, with finite gradients at zero."""
 
 from __future__ import annotations
 
@@ -76,3 +76,43 @@ def _level(x: Tensor) -> Tensor:
         excess = excess + row
         level = torch.maximum(level, excess / size)
     return level[..., None, :]
+
+
+def orthonormalise(signal: Tensor) -> tuple[Tensor, Tensor]:
+    """Gram-Schmidt on the rows of [signal, I], for `signal` [..., n, columns].
+
+    Unlike a Cholesky factor of the Gram matrix, it cannot fail at high SNR and low rank, and it never
+    makes the host wait for the device.
+
+    Returns:
+        What each row adds to ln det(I + signal signal^H), [..., n]; and the rows [..., n, columns + n].
+    """
+    excesses, rows = _gram_schmidt(signal)
+    rows[-1] = _unit(rows[-1], excesses[-1])
+    return torch.cat(excesses, -1).log1p(), torch.cat(rows, -2)
+
+
+def log_determinant(signal: Tensor) -> Tensor:
+    """ln det(I + signal signal^H), [...], for `signal` [..., n, columns]."""
+    return torch.cat(_gram_schmidt(signal)[0], -1).log1p().sum(-1)
+
+
+def _unit(row: Tensor, excess: Tensor) -> Tensor:
+    return row * (1 + excess).rsqrt()[..., None]
+
+
+def _gram_schmidt(signal: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Each orthogonalised row's squared length less 1; and the rows, all but the last of unit length."""
+    count, columns = signal.shape[-2:]
+    eye = torch.eye(count, dtype=signal.dtype, device=signal.device)
+    rest = torch.cat([signal, eye.expand(*signal.shape[:-2], -1, -1)], -1)
+    excesses, rows = [], []
+    for index in range(count):
+        row, rest = rest.split_with_sizes([1, count - index - 1], -2)
+        # Without the row's own 1, log1p keeps very low rates accurate.
+        excesses.append(energy(row[..., : columns + index]))
+        if index + 1 < count:
+            row = _unit(row, excesses[-1])
+            rest = rest - (rest * row.conj()).sum(-1, keepdim=True) * row
+        rows.append(row)
+    return excesses, rows

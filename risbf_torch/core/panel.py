@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from risbf_torch import checks
-from risbf_torch.core.alphabet import MAX_BITS, Alphabet
+from risbf_torch.core.alphabet import MAX_BITS, check_alphabet, ideal_alphabet
 
 
 class Panel:
@@ -42,13 +42,15 @@ class Panel:
         groups: str | Tensor | ArrayLike | None = None,
         stuck: Mapping[int, complex] | None = None,
     ) -> None:
-        self._table = None if states is None else _check_states(states)
-        if self._table is None:
-            self._alphabet = Alphabet.of(bits, None, amplitude)
+        self._amplitude = checks.positive("amplitude", amplitude)
+        self._is_ideal = states is None
+        if states is not None:
+            self._table = _check_states(states)
+            check_alphabet(self._typical_states(), bits, amplitude)
+        elif bits is None:
+            self._table = torch.zeros(1, 1, 0, dtype=torch.complex128, device="cpu")
         else:
-            # One row that tells the states apart stands for the others in the checks.
-            rows = self._table.flatten(0, 1)
-            self._alphabet = Alphabet.of(bits, rows[(rows != rows[:, :1]).any(1).byte().argmax()], amplitude)
+            self._table = ideal_alphabet(bits, self._amplitude)[None, None]
         self._shape = _check_shape(shape)
         self._labels = None if groups is None else self._read_groups(groups)
         counts = {
@@ -70,41 +72,51 @@ class Panel:
 
     @staticmethod
     def _of(bits: int | None, alphabet: Any, amplitude: float, panel: Any) -> Panel:
-        """The panel that a solver's arguments describe, in their long form or their short ones."""
-        short = Alphabet.of(bits, alphabet, amplitude)
+        """The panel that a solver's arguments describe: `panel` itself, or the three short forms."""
+        amplitude = checks.positive("amplitude", amplitude)
+        if alphabet is None:
+            short = _shared(None if bits is None else checks.whole("bits", bits, 1, MAX_BITS), amplitude)
+        else:
+            short = _shared(1, 1.0, check_alphabet(alphabet, bits, amplitude))
         if panel is None:
-            return Panel._plain(short)
+            return short
         if not isinstance(panel, Panel):
             raise ValueError(f"panel must be a Panel, got {type(panel).__name__}")
-        if short not in (Alphabet.of(1), panel._alphabet):
+        if not (short._has_states_of(_shared(1, 1.0)) or short._has_states_of(panel)):
             raise ValueError("bits, alphabet and amplitude cannot go with a panel, which has its own states")
         return panel
 
-    @staticmethod
-    @functools.lru_cache(maxsize=64)
-    def _plain(alphabet: Alphabet) -> Panel:
-        """One panel for each alphabet, so that its wiring is worked out once."""
-        panel = Panel()
-        panel._alphabet = alphabet
-        panel._table = None if alphabet.continuous else panel.states
-        return panel
+    def _typical_states(self) -> Tensor:
+        """[n_states]: the first row of the table whose states are not all equal."""
+        rows = self._table.flatten(0, 1)
+        return rows[(rows != rows[:, :1]).any(1).byte().argmax()]
+
+    def _has_states_of(self, other: Panel) -> bool:
+        if self is other:
+            return True
+        if self.continuous and self._amplitude != other._amplitude:
+            return False
+        return self._typical_states().equal(other._typical_states())
 
     @property
     def states(self) -> Tensor:
         """[1 or n_subcarriers, 1 or n_ris, n_states]; with continuous phases, n_states is 0."""
-        if self._table is not None:
-            return self._table.clone()
-        basis = self._alphabet.basis[: self.n_states]
-        return torch.tensor(basis, dtype=torch.complex128, device="cpu")[None, None]
+        return self._table.clone()
 
     @property
     def n_states(self) -> int:
-        """0 for continuous phases."""
-        return 0 if self.continuous else len(self._alphabet.basis)
+        """How many states an element has; 0 for continuous phases."""
+        return self._table.shape[2]
 
     @property
     def continuous(self) -> bool:
-        return self._alphabet.continuous
+        """Whether an element can take any phase."""
+        return not self.n_states
+
+    @property
+    def amplitude(self) -> float:
+        """The modulus of the states that `bits` describes; 1 for a table, whose states carry their own."""
+        return self._amplitude
 
     @property
     def shape(self) -> tuple[int, int] | None:
@@ -129,13 +141,19 @@ class Panel:
         """Arguments that build this panel again, in tensors and plain types, as checkpoints need."""
         stuck = {n: [s.real, s.imag] if self.continuous else s for n, s in self._stuck.items()}
         own: dict[str, Any] = {"shape": self._shape, "groups": self._labels, "stuck": stuck}
-        if self._table is not None:
+        if not self._is_ideal:
             return own | {"states": self._table}
-        bits = None if self.continuous else self.n_states.bit_length() - 1
-        return own | {"bits": bits, "amplitude": self._alphabet.basis[0].real}
+        return own | {"bits": self._bits(), "amplitude": self._amplitude}
+
+    def _bits(self) -> int | None:
+        return None if self.continuous else self.n_states.bit_length() - 1
 
     def __repr__(self) -> str:
-        facts = ["continuous" if self.continuous else f"states={list(self.states.shape)}"]
+        n_subcarriers, n_elements, n_states = self._table.shape
+        facts = [f"bits={self._bits()}" if self._is_ideal else f"{n_states} states"]
+        facts += [f"varying over {n_subcarriers} subcarriers"] * (n_subcarriers > 1)
+        facts += [f"varying over {n_elements} elements"] * (n_elements > 1)
+        facts += [f"amplitude={self._amplitude:g}"] * (self._amplitude != 1)
         facts += [f"shape={self._shape}"] * bool(self._shape)
         facts += [] if self._labels is None else [f"{int(self._labels.max()) + 1} groups"]
         facts += [f"{len(self._stuck)} stuck"] * bool(self._stuck)
@@ -174,6 +192,12 @@ class Panel:
         if not isinstance(state, float | complex | np.inexact) or not np.isfinite(state):
             raise ValueError(f"with continuous phases, stuck must give coefficients like 1.0, got {state!r}")
         return complex(state)
+
+
+@functools.lru_cache(maxsize=64)
+def _shared(bits: int | None, amplitude: float, states: tuple[complex, ...] | None = None) -> Panel:
+    """One panel for each alphabet, so that what the solvers derive from it is worked out once."""
+    return Panel(bits, amplitude=amplitude, states=states)
 
 
 def _check_states(states: Any) -> Tensor:

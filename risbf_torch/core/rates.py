@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,14 +12,14 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.numerics import widen
+from risbf_torch.core.numerics import log_determinant, orthonormalise
 from risbf_torch.core.solution import Solution
-from risbf_torch.problem.objective import log_determinant, orthonormalise
 
 MAX_SNR_DB = 1000
 
 
 def check_channels(channels: Any) -> None:
+    """Refuse anything but `Channels` on a device that the solvers can use."""
     if not isinstance(channels, Channels):
         raise ValueError(f"channels must be a Channels(h_sr, h_rd, h_sd), got {type(channels).__name__}")
     if channels.device.type == "mps":
@@ -103,30 +104,12 @@ def downlink_nats(heard: Tensor) -> Tensor:
     return log_determinant(own @ whitening.mT)
 
 
-def _heard(channels: Channels, precoder: Tensor, phi: Tensor) -> Tensor:
-    """H F [..., K, U * n_rx, U * S], from `precoder` [..., K, U, n_tx, S] and `phi` [..., K, n_ris]."""
-
-    def banded(name: str) -> Tensor:
-        part = widen(channels.parts[name])
-        part = part if channels.wideband else part.unsqueeze(-1 - channels.item_dims(name))
-        return (
-            part if channels.multiuser or name == "h_sr" else part.unsqueeze(-4 if name == "cascaded" else -3)
-        )
-
-    beams = precoder.transpose(-3, -2).flatten(-2)
-    if channels.cascaded is None:
-        signal = banded("h_rd").flatten(-3, -2) @ (phi[..., None] * (banded("h_sr") @ beams))
-    else:
-        h = phi[..., None, None, :] @ banded("cascaded").flatten(-2)
-        signal = h.reshape(*h.shape[:-3], -1, channels.n_tx) @ beams
-    return signal if channels.h_sd is None else signal + banded("h_sd").flatten(-3, -2) @ beams
-
-
 def score(channels: Channels, precoder: Tensor, phi: Tensor, snr_db: Tensor) -> Tensor:
     """Bit/s/Hz [..., U] in float64, of `precoder` [..., K, U, n_tx, S] and `phi` [..., K, n_ris]."""
     n_users, _, n_streams = precoder.shape[-3:]
     with without_autocast(channels.device):
-        signal = _heard(channels, precoder.to(torch.complex128), phi.to(torch.complex128))
+        beams = precoder.to(torch.complex128).transpose(-3, -2).flatten(-2)
+        signal = channels.received(phi.to(torch.complex128), beams)
         signal = signal * (10 ** (snr_db / 20) / math.sqrt(n_users * n_streams))[..., None, None, None]
         heard = signal.unflatten(-2, (n_users, -1)).mT.unflatten(-2, (n_users, n_streams))
         return downlink_nats(heard).mean(-2) / math.log(2)
@@ -138,8 +121,9 @@ def _rates(channels: Channels, precoder: Any, phi: Any, snr_db: Any, weights: An
     weights = check_weights(weights, channels)
     shapes = {"channels": channels.batch_shape, "precoder": precoder.shape[:-4], "snr_db": snr.shape}
     shapes["weights"] = weights.shape[:-1]
-    phi = channels.banded_phi("phi", phi, checks.broadcast(**shapes))
-    if not (phi.is_complex() or phi.is_floating_point() or (phi.long().abs() == 1).all()):
+    phi = channels.check_phi("phi", phi, checks.broadcast(**shapes))
+    is_integer = not (phi.is_complex() or phi.is_floating_point())
+    if is_integer and checks.has_values(phi) and (phi.long().abs() != 1).any():
         raise ValueError("phi must hold coefficients, got integers that look like states; give solution.phi")
     checks.broadcast(**shapes, phi=phi.shape[:-2])
     return score(channels, precoder, phi, snr), weights
@@ -181,10 +165,19 @@ def user_rates(
     return _rates(channels, precoder, phi, snr_db, None)[0].to(channels.dtype.to_real())
 
 
+def scored(solution: Solution, truth: Channels, snr_db: Any, weights: Any = None) -> Solution:
+    """`solution` with the `rate` and `user_rates` that its precoder and `phi` deliver on `truth`.
+
+    This is how a solution that was found on an estimate, or by somebody else's method, is scored.
+    It is differentiable, like `achievable_rate`.
+    """
+    rates, weights = _rates(truth, solution.precoder, solution.phi, snr_db, weights)
+    real = truth.dtype.to_real()
+    each = rates.to(real) if truth.multiuser else None
+    return replace(solution, rate=(rates * weights).sum(-1).to(real), user_rates=each)
+
+
 def true_rate(
-    solution: Solution, truth: Channels, seen: Channels, snr_db: Tensor | float, weights: Any = None
+    solution: Solution, truth: Channels, seen: Channels, snr_db: Any, weights: Any = None
 ) -> Tensor:
-    """Bit/s/Hz on `truth` of a solution that was found on `seen`, with the same `weights`."""
-    if seen is truth:
-        return solution.rate
-    return achievable_rate(truth, solution.precoder, solution.phi, snr_db, weights)
+    return solution.rate if seen is truth else scored(solution, truth, snr_db, weights).rate

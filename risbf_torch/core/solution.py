@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from risbf_torch import checks
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """A precoder and a RIS setting for each channel.
 
@@ -26,6 +28,10 @@ class Solution:
         iterations: [...], how many iterations the method took; 0 if it does not iterate.
         history: [..., n_layers + 1] if asked for: the rate of stopping after 0, 1, ... layers.
         user_rates: [..., n_users], bit/s/Hz; None for one-user channels.
+        expected_rate: [...], where the channels are an estimate with a known `error`: the rate with that
+            error counted as noise, which the true channel should deliver. `rate` and `user_rates` are
+            then those on the estimate, and `history` follows the expected rate. None for known channels.
+        snr_db: [...], from `least_power`: the least that meets the targets, or inf. Otherwise None.
     """
 
     precoder: Tensor
@@ -36,6 +42,17 @@ class Solution:
     iterations: Tensor
     history: Tensor | None = None
     user_rates: Tensor | None = None
+    expected_rate: Tensor | None = None
+    snr_db: Tensor | None = None
+
+    def __repr__(self) -> str:
+        facts = [f"batch_shape={tuple(self.rate.shape)}"]
+        for name, value in vars(self).items():
+            if name in ("rate", "expected_rate", "snr_db") and value is not None and checks.has_values(value):
+                facts.append(f"{'mean ' * (value.numel() > 1)}{name}={value.detach().mean():.4g}")
+            elif value is not None:
+                facts.append(f"{name} {list(value.shape)}")
+        return f"Solution({', '.join(facts)})"
 
     def __getitem__(self, index: Any) -> Solution:
         """Index the batch dimensions."""

@@ -1,4 +1,4 @@
-"""What to make of several users' rates."""
+"""Utilities: the ways to combine several users' rates into the one number that is maximised."""
 
 from __future__ import annotations
 
@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from risbf_torch import checks
-from risbf_torch.problem.schedule import LEAST_RATE
 
+# In nats. Logarithms and powers of the rates stay finite above this.
+LEAST_RATE = 1e-30
 UTILITIES = ("sum", "log", "min")
 Utility = str | Callable[[Tensor], Tensor]
 
 
 def check_utility(utility: Any) -> Utility:
+    """Check the argument `utility`: a name, or a function of the rates."""
     if not callable(utility):
         checks.one_of("utility, unless it is a function of the rates,", utility, UTILITIES)
     return utility
@@ -49,7 +51,7 @@ def utility_value(utility: Utility, nats: Tensor, weights: Tensor, sharpness: fl
     served = weights > 0
     if utility == "log":
         return (weight_shares(weights) * nats.log()).sum(-1).exp() * served.any(-1)
-    logs = _handicapped(nats, weights)
+    logs = _log_rates_per_weight(nats, weights)
     if sharpness == math.inf:
         return logs.amin(-1).exp() * served.any(-1)
     mean = (-sharpness * logs).logsumexp(-1) - served.sum(-1).clamp_min(1).to(nats.dtype).log()
@@ -59,35 +61,39 @@ def utility_value(utility: Utility, nats: Tensor, weights: Tensor, sharpness: fl
 def utility_and_gradient(
     utility: Utility, nats: Tensor, weights: Tensor, sharpness: float
 ) -> tuple[Tensor, Tensor]:
-    """The utility, and its derivative in each rate."""
+    """`utility_value` [...], and its derivative in each user's rate [..., U]."""
     if callable(utility):
-        value, prices = _differentiated(utility, nats.clamp_min(2 * LEAST_RATE), weights)
-        return value, prices * (weights > 0)
+        value, gradient = _differentiated(utility, nats.clamp_min(2 * LEAST_RATE), weights)
+        return value, gradient * (weights > 0)
     value = utility_value(utility, nats, weights, sharpness)
     if utility == "sum":
         return value, weights.expand_as(nats)
     nats = nats.clamp_min(LEAST_RATE)
     shares = (
-        weight_shares(weights) if utility == "log" else (-sharpness * _handicapped(nats, weights)).softmax(-1)
+        weight_shares(weights)
+        if utility == "log"
+        else (-sharpness * _log_rates_per_weight(nats, weights)).softmax(-1)
     )
     return value, value[..., None] * shares / nats
 
 
 def weight_shares(weights: Tensor) -> Tensor:
+    """The weights [..., U], scaled to a sum of 1."""
     return weights / weights.sum(-1, keepdim=True).clamp_min(1e-300)
 
 
-def _handicapped(nats: Tensor, weights: Tensor) -> Tensor:
+def _log_rates_per_weight(nats: Tensor, weights: Tensor) -> Tensor:
     """ln(rate / weight); for weight 0, so large that it is never the least."""
     return torch.where(weights > 0, nats.log() - weights.clamp_min(1e-100).log(), 300)
 
 
 def _differentiated(utility: Utility, nats: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The value and gradient of a user's own utility, by autograd."""
     tracked = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         rates = nats if nats.requires_grad else nats.clone().requires_grad_()
         value = utility_value(utility, rates, weights)
         if not value.requires_grad:
             raise ValueError("utility must be a differentiable torch function of the rates")
-        (prices,) = torch.autograd.grad(value.sum(), rates, create_graph=tracked and nats.requires_grad)
-    return (value if nats.requires_grad else value.detach()), prices
+        (gradient,) = torch.autograd.grad(value.sum(), rates, create_graph=tracked and nats.requires_grad)
+    return (value if nats.requires_grad else value.detach()), gradient

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from risbf_torch.core.numerics import energy, inverse_root, power
-from risbf_torch.problem.link import Link
+from risbf_torch.problem.link import Link, Response
 from risbf_torch.problem.objective import Objective
-from risbf_torch.problem.relaxation import Hull
+from risbf_torch.problem.relaxation import Relaxation
 
 
 class Line(Protocol):
@@ -51,18 +51,18 @@ class PrecoderBlock:
 
     link: Link
     objective: Objective
-    phi: Tensor
+    ris: Response
     point: Tensor
     gradient: Tensor
     signal: Tensor
     value: Tensor
 
     @staticmethod
-    def at(link: Link, objective: Objective, beams: Tensor, phi: Tensor) -> PrecoderBlock:
-        signal = link.signal(beams, phi)
+    def at(link: Link, objective: Objective, beams: Tensor, ris: Response) -> PrecoderBlock:
+        signal = ris.signal(beams)
         value, slope = objective.value_and_slope(signal)
-        gradient = link.beams(link.precoder_gradient(slope, phi))
-        return PrecoderBlock(link, objective, phi, beams, gradient, signal, value)
+        gradient = link.beams(ris.precoder_gradient(slope))
+        return PrecoderBlock(link, objective, ris, beams, gradient, signal, value)
 
     def peak(self) -> Tensor:
         return power(self.gradient[..., : self.link.n_in]).amax((-2, -1)).sqrt()
@@ -76,7 +76,7 @@ class PrecoderBlock:
 
     def line(self) -> PrecoderLine:
         point, gradient = self.point[..., : self.link.n_in], self.gradient[..., : self.link.n_in]
-        change = self.link.signal(self.gradient, self.phi)
+        change = self.ris.signal(self.gradient)
         return PrecoderLine(self.objective.around(self.signal), point, gradient, self.signal, change)
 
 
@@ -106,13 +106,13 @@ def _shrink(precoder: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class SurfaceBlock:
-    """Line 6 of Algorithm 1. `point` and `gradient` are weights, as in `Hull`."""
+    """Line 6 of Algorithm 1. `point` and `gradient` are mixes, as in `Relaxation`."""
 
-    SHARED: ClassVar = ("hull",)
+    SHARED: ClassVar = ("relaxation",)
 
     link: Link
     objective: Objective
-    hull: Hull
+    relaxation: Relaxation
     beams: Tensor
     point: Tensor
     gradient: Tensor
@@ -123,15 +123,16 @@ class SurfaceBlock:
     def at(
         link: Link,
         objective: Objective,
-        hull: Hull,
+        relaxation: Relaxation,
         beams: Tensor,
-        weights: Tensor,
+        mix: Tensor,
         pull: Tensor | None = None,
     ) -> SurfaceBlock:
-        value, slope = objective.value_and_slope(link.signal(beams, hull.phi(weights)))
-        gradient = hull.pull_back(link.phi_gradient(slope, beams, hull.banded))
-        pull = None if pull is None else pull.expand(len(weights))
-        return SurfaceBlock(link, objective, hull, beams, weights, gradient, value.mean(-1), pull)
+        ris = link.at(relaxation.phi(mix))
+        value, slope = objective.value_and_slope(ris.signal(beams))
+        gradient = relaxation.mix_gradient(ris.phi_gradient(slope, beams, relaxation.per_subcarrier))
+        pull = None if pull is None else pull.expand(mix.shape[0])
+        return SurfaceBlock(link, objective, relaxation, beams, mix, gradient, value.mean(-1), pull)
 
     def peak(self) -> Tensor:
         return self.gradient.abs().amax((-2, -1))
@@ -139,7 +140,7 @@ class SurfaceBlock:
     def unit_step(self) -> Tensor:
         return inverse_root(self.gradient.square().mean((-2, -1)))
 
-    def aim(self, step: Tensor) -> Tensor:
+    def unprojected(self, step: Tensor) -> Tensor:
         """The move before its projection. `pull` times the point is added to the normalised gradient."""
         point = self.point
         if self.pull is not None:
@@ -148,14 +149,13 @@ class SurfaceBlock:
         return torch.addcmul(point, step[..., None, None], self.gradient)
 
     def move(self, step: Tensor) -> Tensor:
-        return self.hull.project(self.aim(step))
+        return self.relaxation.project(self.unprojected(step))
 
     def line(self) -> SurfaceBlock:
-        # Trials never use the first hop, so rows of the line can be taken without copying it.
-        return replace(self, link=replace(self.link, transmit=self.link.transmit[:, :0]))
+        return replace(self, link=self.link.receive_side())
 
     def trial(self, step: Tensor) -> tuple[Tensor, Tensor]:
-        weights = self.move(step)
-        value = self.objective.value(self.link.signal(self.beams, self.hull.phi(weights))).mean(-1)
-        move = weights - self.point
+        mix = self.move(step)
+        value = self.objective.value(self.link.at(self.relaxation.phi(mix)).signal(self.beams)).mean(-1)
+        move = mix - self.point
         return value, (move * torch.addcmul(self.gradient, move, -0.5 / step[:, None, None])).sum((-2, -1))

@@ -15,8 +15,8 @@ from risbf_torch.descent.steps import PRECODER, SURFACE, Step
 from risbf_torch.descent.watched import Watched
 from risbf_torch.problem.link import Link
 from risbf_torch.problem.objective import Objective
-from risbf_torch.problem.relaxation import Hull
-from risbf_torch.problem.schedule import BOOST, PRECODER_WEIGHT, PULL, SHARPNESS
+from risbf_torch.problem.relaxation import Relaxation
+from risbf_torch.problem.schedule import BOOST, PRECODER_EXTRAPOLATION, PULL, SHARPNESS
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,20 +25,25 @@ class Iterate:
 
     Attributes:
         beams, last_beams: [batch, K, U * S, n_in + paths], F and the one before it (see `Link.beams`).
-        weights, last_weights: [batch, n_states, n_controls], t and the one before it.
-        aim: Like `weights`, before their projection.
+        mix, last_mix: [batch, n_states, n_controls], the paper's t and the one before it.
+        unprojected: Like `mix`, before its projection.
         precoder_step, surface_step: [batch, K] and [batch], the steps that led here.
         value: [batch], the objective here, if the step rule computed it.
     """
 
     beams: Tensor
     last_beams: Tensor
-    weights: Tensor
-    last_weights: Tensor
-    aim: Tensor
+    mix: Tensor
+    last_mix: Tensor
+    unprojected: Tensor
     precoder_step: Tensor | None = None
     surface_step: Tensor | None = None
     value: Tensor | None = None
+
+    @property
+    def weights(self) -> Tensor:
+        """`mix`, under the name by which layer hooks first knew it."""
+        return self.mix
 
 
 class Layer(Watched):
@@ -59,41 +64,49 @@ class Layer(Watched):
     Attributes:
         extrapolation: [2], w_F and w_t if they are learnable; else None, and both are `weight`.
         annealing: [2], the pull, and the logarithm of a factor on `boost`; or None, for 0 and 0.
-        boost: The layer climbs a channel with this many times the amplitude.
+        boost: The layer sees a channel with this many times the amplitude.
+        sharpness: The exponent of the soft minimum, under the utility "min".
     """
 
     def __init__(self, step: nn.Module, row: Sequence[float], learnable: Collection[str] = ()) -> None:
         super().__init__()
         self.step = step
-        self.weight, self.boost, self.sharpness = row[PRECODER_WEIGHT], row[BOOST], row[SHARPNESS]
-        weights, annealing = torch.tensor(row[PRECODER_WEIGHT:PULL]), torch.tensor([row[PULL], 0.0])
-        self.extrapolation = nn.Parameter(weights) if "extrapolation" in learnable else None
+        self.weight, self.boost, self.sharpness = row[PRECODER_EXTRAPOLATION], row[BOOST], row[SHARPNESS]
+        initial, annealing = torch.tensor(row[PRECODER_EXTRAPOLATION:PULL]), torch.tensor([row[PULL], 0.0])
+        self.extrapolation = nn.Parameter(initial) if "extrapolation" in learnable else None
         self.annealing = nn.Parameter(annealing) if "annealing" in learnable else None
 
     def numbers(self) -> list[float]:
         """Its row of `Schedule.layers`, after the steps."""
-        weights = [self.weight] * 2 if self.extrapolation is None else self.extrapolation.real.tolist()
+        extrapolation = [self.weight] * 2 if self.extrapolation is None else self.extrapolation.real.tolist()
         pull, gain = (0.0, 0.0) if self.annealing is None else self.annealing.real.tolist()
-        return [*weights, pull, self.boost * math.exp(gain), self.sharpness]
+        return [*extrapolation, pull, self.boost * math.exp(gain), self.sharpness]
 
-    def forward(self, link: Link, objective: Objective, hull: Hull, at: Iterate) -> Iterate:
-        w = (self.weight,) * 2 if self.extrapolation is None else self.extrapolation.real.to(at.weights)
-        pull, gain = (None, None) if self.annealing is None else self.annealing.real.to(at.weights)
+    def forward(self, link: Link, objective: Objective, relaxation: Relaxation, at: Iterate) -> Iterate:
+        w = (self.weight,) * 2 if self.extrapolation is None else self.extrapolation.real.to(at.mix)
+        pull, gain = (None, None) if self.annealing is None else self.annealing.real.to(at.mix)
         boost = self.boost if gain is None else self.boost * gain.exp()
         objective = objective.boosted(boost).sharpened(self.sharpness)
 
         p = at.beams + w[PRECODER] * (at.beams - at.last_beams)
-        precoder = PrecoderBlock.at(link, objective, p, hull.phi(at.weights))
+        precoder = PrecoderBlock.at(link, objective, p, link.at(relaxation.phi(at.mix)))
         precoder_step, _ = self._choose(precoder, PRECODER, at.precoder_step)
         beams = precoder.move(precoder_step)
 
-        y = at.weights + w[SURFACE] * (at.weights - at.last_weights)
-        surface = SurfaceBlock.at(link, objective, hull, beams, y, pull)
+        y = at.mix + w[SURFACE] * (at.mix - at.last_mix)
+        surface = SurfaceBlock.at(link, objective, relaxation, beams, y, pull)
         surface_step, value = self._choose(surface, SURFACE, at.surface_step)
-        aim = surface.aim(surface_step)
+        unprojected = surface.unprojected(surface_step)
 
         return Iterate(
-            beams, at.beams, hull.project(aim), at.weights, aim, precoder_step, surface_step, value
+            beams,
+            at.beams,
+            relaxation.project(unprojected),
+            at.mix,
+            unprojected,
+            precoder_step,
+            surface_step,
+            value,
         )
 
     def _choose(self, block: Block, which: int, last: Tensor | None) -> Step:
@@ -107,7 +120,7 @@ class Layer(Watched):
         return Step(size, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        # Weights from before there was annealing are those of a network that does none.
+        # A checkpoint of format 1 has no annealing, and is a network that does none.
         if self.annealing is not None and prefix + "extrapolation" in state_dict:
             state_dict.setdefault(prefix + "annealing", torch.zeros_like(self.annealing))
         super()._load_from_state_dict(state_dict, prefix, *args)

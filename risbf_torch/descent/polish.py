@@ -5,14 +5,18 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from risbf_torch.descent.closing import settle
+from risbf_torch.descent.closing import climb_precoder
 from risbf_torch.problem.problem import Problem, take
 from risbf_torch.problem.schedule import MAX_SWEEPS, Schedule
 
 
 @torch.no_grad()
 def polish(problem: Problem, schedule: Schedule, states: Tensor, precoder: Tensor) -> tuple[Tensor, ...]:
-    """Alternate sweeps and settling until nothing changes. Returns the states, precoder and sweeps."""
+    """Sweep over the controls and fit the precoder, in turn, until no state changes.
+
+    Returns:
+        The states [batch, n_controls], their final precoder, and the number of sweeps [batch].
+    """
     states, precoder = states.clone(), precoder.clone()
     rows = torch.arange(len(states), device=states.device)
     sweeps = torch.zeros_like(rows)
@@ -24,26 +28,23 @@ def polish(problem: Problem, schedule: Schedule, states: Tensor, precoder: Tenso
         problem, rows = take(problem, changed), rows[changed]
         if not len(rows):
             break
-        held = problem.link.held(problem.hull.phi(problem.hull.vertex(states[rows])))
-        precoder[rows] = settle(problem, schedule, held, precoder[rows])
+        ris = problem.response(states[rows])
+        precoder[rows] = problem.objective.final_precoder(ris, precoder[rows], schedule, climb_precoder)
     return states, precoder, sweeps
 
 
 def _sweep(problem: Problem, states: Tensor, precoder: Tensor) -> Tensor:
-    """Give each control in turn its best state, with the precoder held."""
-    link, wiring = problem.link, problem.hull.wiring
-    beams, phi = link.beams(precoder), problem.hull.phi(problem.hull.vertex(states))
-    basis = torch.from_numpy(wiring.basis).to(phi).expand(-1, -1, link.n_paths).transpose(0, 1)
+    """Give each control in turn its best state, with the precoder fixed."""
+    relaxation = problem.relaxation
+    sweep = problem.response(states).sweep(problem.link.beams(precoder))
     rows = torch.arange(len(states), device=states.device)
-    objective = take(problem.objective, rows.repeat_interleave(len(basis)))
-    signal, field = link.signal(beams, phi), beams[:, None, ..., link.n_in :]
+    objective = take(problem.objective, rows.repeat_interleave(relaxation.n_states))
     # A gain within rounding could be undone by the next sweep, for ever.
-    least = 1e-6 if phi.dtype == torch.complex64 else 1e-13
-    for control, paths in enumerate(map(slice, wiring.first_paths, [*wiring.first_paths[1:], link.n_paths])):
-        change = (basis[..., paths] - phi[:, None, :, paths])[..., None, :]
-        tried = signal[:, None] + (field[..., paths] * change) @ link.receive[:, None, ..., paths].mT
+    least = 1e-6 if precoder.dtype == torch.complex64 else 1e-13
+    for control, paths in enumerate(relaxation.wiring.control_paths()):
+        tried = sweep.signals(paths, relaxation.alternatives(states[:, control], paths)[1][:, 0])
         values = objective.value(tried.flatten(0, 1)).mean(-1).view(len(rows), -1)
         own, (top, best) = values[rows, states[:, control]], values.max(1)
         states[:, control] = torch.where(top > own + least * own.abs().clamp_max(1), best, states[:, control])
-        signal = tried[rows, states[:, control]]
+        sweep.accept(states[:, control])
     return states

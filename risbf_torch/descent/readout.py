@@ -18,11 +18,11 @@ from risbf_torch.problem.schedule import BACKTRACKING, FIXED, NORMALISED
 
 _STEPS: dict[int, Any] = {FIXED: FixedStep, BACKTRACKING: Backtracking, NORMALISED: NormalisedStep}
 _FORWARDS = {kind: kind.forward for kind in (Layer, *_STEPS.values())}
-# For each list of layers that was found stock: when, which layers it had, and their numbers then.
+# For each list of layers that was found unchanged: when, which layers it had, and their numbers then.
 _inspected: WeakKeyDictionary[nn.ModuleList, tuple[Any, np.ndarray]] = WeakKeyDictionary()
 
 
-def stock_numbers(layers: nn.ModuleList, rule: int) -> np.ndarray | None:
+def kernel_numbers(layers: nn.ModuleList, rule: int) -> np.ndarray | None:
     """`numbers`, or None if a layer or step rule was replaced, patched or hooked."""
     step_type = _STEPS[rule]
     if module._global_forward_hooks or module._global_forward_pre_hooks:
@@ -31,7 +31,7 @@ def stock_numbers(layers: nn.ModuleList, rule: int) -> np.ndarray | None:
         return None
     state, known = (edits.count, *layers._modules.values()), _inspected.get(layers)
     if known is None or known[0] != state:
-        if not all(_is_stock(layer, Layer) and _is_stock(layer.step, step_type) for layer in layers):
+        if not all(_is_unchanged(layer, Layer) and _is_unchanged(layer.step, step_type) for layer in layers):
             return None
         if rule != NORMALISED and list(layers.parameters()):
             return None
@@ -44,7 +44,8 @@ def stock_numbers(layers: nn.ModuleList, rule: int) -> np.ndarray | None:
     return rows
 
 
-def _is_stock(part: Any, kind: Any) -> bool:
+def _is_unchanged(part: Any, kind: Any) -> bool:
+    """Whether `part` is exactly of the class `kind`, with no hook and no patched `forward`."""
     if type(part) is not kind:
         return False
     own = vars(part)
@@ -72,7 +73,7 @@ def assign(layers: Any, rows: np.ndarray) -> None:
             [precoder, surface],
             [pull, math.log(boost / layer.boost)],
         ]
-        for weight, value in zip(
+        for parameter, value in zip(
             (layer.step.log_size, layer.extrapolation, layer.annealing), values, strict=True
         ):
-            weight.copy_(weight.new_tensor(value))
+            parameter.copy_(parameter.new_tensor(value))

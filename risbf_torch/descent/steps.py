@@ -31,6 +31,7 @@ class FixedStep(Watched):
         self.size = size
 
     def sizes(self) -> list[float]:
+        """The precoder's and the RIS's step."""
         return [self.size, self.size]
 
     def forward(self, block: Block, which: int, last: Tensor | None) -> Step:

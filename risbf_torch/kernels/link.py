@@ -1,4 +1,4 @@
-"""One channel's linear maps: the kernel's counterpart of `core.link`."""
+"""One channel's linear maps: the kernel's counterpart of `problem.paths`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from numpy import ndarray
 from risbf_torch.kernels.jit.compiler import routine
 from risbf_torch.kernels.jit.records import Rows, beyond
 from risbf_torch.kernels.jit.simd import lanes, largest, load, magnitude, maximum, store, total, zeros
-from risbf_torch.kernels.matrices import combine, conjugated, dots, mix, pack, scaled, weighted
+from risbf_torch.kernels.matrices import combine, conjugated, dots, matmul, pack, scaled, weighted
 
 # Numba's own finfo would make every process that loads the kernel import SciPy.
 _SINGLE_TINY, _DOUBLE_TINY = (float(np.finfo(real).tiny) for real in (np.float32, np.float64))
@@ -19,11 +19,12 @@ _SINGLE_TINY, _DOUBLE_TINY = (float(np.finfo(real).tiny) for real in (np.float32
 
 @routine
 def is_single(link: Any) -> bool:
+    """Whether the link is in single precision."""
     return link.first_hop.itemsize == 4
 
 
 @routine
-def _survey(hop: ndarray) -> tuple[float, float]:
+def _peak_and_norm(hop: ndarray) -> tuple[float, float]:
     """The largest magnitude in a contiguous real matrix, NaN if any is; and its norm over that."""
     step, size = 2 * lanes(hop), hop.size
     # Squares overflow and underflow long before their roots do. If they have, sum them again, scaled.
@@ -46,22 +47,22 @@ def _survey(hop: ndarray) -> tuple[float, float]:
 
 
 @routine
-def _pack_sender(link: Any, k: int, out: Rows) -> None:
+def _pack_transmit_hop(link: Any, k: int, out: Rows) -> None:
     # One user's link is the downlink as it was given. Several users' is its transpose.
     down = link.n_users == 1
-    rows = len(link.first_hop) // link.n_bands
+    rows = len(link.first_hop) // link.n_subcarriers
     pack(out, link.first_hop, k * rows, rows, link.first_scale, down)
-    if link.reach > link.direct:
-        rows = len(link.direct_hop) // link.n_bands
+    if link.n_columns > link.direct:
+        rows = len(link.direct_hop) // link.n_subcarriers
         pack(beyond(out, link.direct), link.direct_hop, k * rows, rows, link.direct_scale, down)
 
 
 @routine
-def sender(link: Any, k: int) -> Rows:
+def transmit_hop(link: Any, k: int) -> Rows:
     """Subcarrier k of `link.transmit`."""
     out = link.transmit + min(k, link.resident) * link.n_users * link.n_in
     if k >= link.resident and link.packed != k:
-        _pack_sender(link, k, out)
+        _pack_transmit_hop(link, k, out)
         link.packed = k
     return out
 
@@ -70,11 +71,11 @@ def sender(link: Any, k: int) -> Rows:
 def load_channel(
     link: Any, first_hop: ndarray, second_hop: ndarray, direct_hop: ndarray
 ) -> tuple[float, float]:
-    """Rescale and pack the hops. Returns `scale`, NaN if they are not finite, and `strength`."""
+    """Rescale and pack the hops. Returns `scale`, NaN if they are not finite, and `gain_bound`."""
     (first, sent), (second, heard), (direct, passed) = (
-        _survey(first_hop),
-        _survey(second_hop),
-        _survey(direct_hop),
+        _peak_and_norm(first_hop),
+        _peak_and_norm(second_hop),
+        _peak_and_norm(direct_hop),
     )
     if math.isnan(first + second + direct):
         return math.nan, 0.0
@@ -82,16 +83,16 @@ def load_channel(
     scale = max(first * second, direct)
     if scale == 0:
         scale = 1.0
-    amplitude = (first * second * sent * heard / math.sqrt(link.n_bands) + direct * passed) / scale
+    amplitude = (first * second * sent * heard / math.sqrt(link.n_subcarriers) + direct * passed) / scale
     if first == 0:
         first = scale / second if second > 0 else scale
     link.first_hop, link.first_scale = first_hop, 1 / max(first, tiny)
     link.direct_hop, link.direct_scale = direct_hop, 1 / max(scale, tiny)
-    link.reach, link.packed = link.direct + (link.n_out if direct > 0 else 0), -1
-    rows = len(second_hop) // link.n_bands
-    for k in range(link.n_bands):
+    link.n_columns, link.packed = link.direct + (link.n_out if direct > 0 else 0), -1
+    rows = len(second_hop) // link.n_subcarriers
+    for k in range(link.n_subcarriers):
         if k < link.resident:
-            _pack_sender(link, k, sender(link, k))
+            _pack_transmit_hop(link, k, transmit_hop(link, k))
         pack(
             link.receive + k * link.n_out,
             second_hop,
@@ -100,73 +101,80 @@ def load_channel(
             1 / max(scale / first, tiny),
             link.n_users > 1,
         )
-    return scale, amplitude * amplitude / link.n_bands
+    return scale, amplitude * amplitude / link.n_subcarriers
 
 
 @routine
-def radiate(link: Any, k: int, beam: Rows) -> None:
+def set_field(link: Any, k: int, beam: Rows) -> None:
     """Fill in the field of the precoder that `beam` begins with."""
-    transmit = sender(link, k)
+    transmit = transmit_hop(link, k)
     for user in range(link.n_users):
         own = beam + user * link.n_streams
-        mix(beyond(own, link.field), own, transmit + user * link.n_in, link.n_streams, link.n_in, link.reach)
+        matmul(
+            beyond(own, link.field),
+            own,
+            transmit + user * link.n_in,
+            link.n_streams,
+            link.n_in,
+            link.n_columns,
+        )
 
 
 @routine
-def carry(link: Any, k: int, field: Rows, rows: int, signal: Rows) -> None:
+def field_to_signal(link: Any, k: int, field: Rows, rows: int, signal: Rows) -> None:
     """The signal that `field` [rows, paths + out] makes at `link.phi`."""
     direct = beyond(field, link.direct)
     if not link.n_paths:
         scaled(signal, 1.0, direct, rows, link.n_out)
         return
-    weighted(link.paths, field, link.phi + k * link.banded, rows, link.n_paths)
+    weighted(link.paths, field, link.phi + k * link.per_subcarrier, rows, link.n_paths)
     dots(signal, link.paths, link.receive + k * link.n_out, rows, link.n_out, link.n_paths)
-    combine(signal, 1.0, signal, 1.0, direct, rows, link.reach - link.direct)
+    combine(signal, 1.0, signal, 1.0, direct, rows, link.n_columns - link.direct)
 
 
 @routine
 def receive(link: Any, k: int, beam: Rows, signal: Rows) -> None:
     """signal = H F."""
-    carry(link, k, beyond(beam, link.field), link.n_rows, signal)
+    field_to_signal(link, k, beyond(beam, link.field), link.n_rows, signal)
 
 
 @routine
-def hold(link: Any, held: Any) -> None:
-    """Make `held` the channel at `link.phi`."""
+def fix_ris(link: Any, fixed_ris: Any) -> None:
+    """Make `fixed_ris` the link whose direct channel is H at `link.phi`."""
     senders = link.n_users * link.n_in
-    for k in range(link.n_bands):
-        transmit, out = sender(link, k), sender(held, k)
+    for k in range(link.n_subcarriers):
+        transmit, out = transmit_hop(link, k), transmit_hop(fixed_ris, k)
         # The coefficients multiply the hop with fewer rows.
         if senders <= link.n_out:
             for row in range(0, senders, 2):
-                carry(link, k, transmit + row, min(2, senders - row), out + row)
+                field_to_signal(link, k, transmit + row, min(2, senders - row), out + row)
             continue
         for column in range(0, link.n_out, 2):
             count, arriving = min(2, link.n_out - column), link.receive + k * link.n_out + column
-            weighted(link.paths, arriving, link.phi + k * link.banded, count, link.n_paths)
+            weighted(link.paths, arriving, link.phi + k * link.per_subcarrier, count, link.n_paths)
             dots(beyond(out, column), transmit, link.paths, senders, count, link.n_paths)
-        combine(out, 1.0, out, 1.0, beyond(transmit, link.direct), senders, link.reach - link.direct)
+        combine(out, 1.0, out, 1.0, beyond(transmit, link.direct), senders, link.n_columns - link.direct)
 
 
 @routine
 def precoder_gradient(link: Any, k: int, slope: Rows, beam: Rows) -> None:
     """Equation (10) as a beam, from the conjugated `slope`."""
-    paths, transmit = link.paths, sender(link, k)
-    mix(paths, slope, link.receive + k * link.n_out, link.n_rows, link.n_out, link.n_paths)
-    weighted(paths, paths, link.phi + k * link.banded, link.n_rows, link.n_paths)
-    scaled(beyond(paths, link.direct), 1.0, slope, link.n_rows, link.reach - link.direct)
+    paths, transmit = link.paths, transmit_hop(link, k)
+    matmul(paths, slope, link.receive + k * link.n_out, link.n_rows, link.n_out, link.n_paths)
+    weighted(paths, paths, link.phi + k * link.per_subcarrier, link.n_rows, link.n_paths)
+    scaled(beyond(paths, link.direct), 1.0, slope, link.n_rows, link.n_columns - link.direct)
     for user in range(link.n_users):
         row = user * link.n_streams
-        dots(beam + row, paths + row, transmit + user * link.n_in, link.n_streams, link.n_in, link.reach)
+        dots(beam + row, paths + row, transmit + user * link.n_in, link.n_streams, link.n_in, link.n_columns)
     conjugated(beam, beam, link.n_rows, link.n_in)
-    radiate(link, k, beam)
+    set_field(link, k, beam)
 
 
 @routine
 def add_phi_gradient(link: Any, k: int, slope: Rows, beam: Rows, slopes: Rows) -> None:
     """Add the conjugate of equation (12) to `slopes`, from the conjugated `slope`."""
-    paths, field, out = link.paths, beyond(beam, link.field), slopes + k * link.banded
-    mix(paths, slope, link.receive + k * link.n_out, link.n_rows, link.n_out, link.n_paths)
+    paths, field, out = link.paths, beyond(beam, link.field), slopes + k * link.per_subcarrier
+    matmul(paths, slope, link.receive + k * link.n_out, link.n_rows, link.n_out, link.n_paths)
     for row in range(link.n_rows):
         for n in range(0, link.n_paths, lanes(paths)):
             store(out, 0, n, load(out, 0, n) + load(paths, row, n) * load(field, row, n))

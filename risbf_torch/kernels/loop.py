@@ -1,4 +1,4 @@
-"""Descents for one channel after another: the kernel's counterpart of `models.unroll`."""
+"""Descents for one channel after another: the kernel's counterpart of `descent.loop`."""
 
 from __future__ import annotations
 
@@ -7,32 +7,37 @@ from typing import Any, NamedTuple
 
 from numpy import ndarray
 
-from risbf_torch.kernels.ends import BITS, close, copy_precoders, lowest, nominate, offer
+from risbf_torch.kernels.closing import final_precoder, to_downlink
 from risbf_torch.kernels.jit.compiler import Kernel, routine
-from risbf_torch.kernels.jit.records import record
-from risbf_torch.kernels.layer import forget, precoder_step, surface_step
+from risbf_torch.kernels.jit.records import Rows, record
+from risbf_torch.kernels.layer import precoder_step, reset_history, surface_step
 from risbf_torch.kernels.link import is_single, load_channel
-from risbf_torch.kernels.objective import admit
-from risbf_torch.kernels.relaxation import blend, lean, set_phi, set_vertex
-from risbf_torch.kernels.starts import first_precoder, is_flat, radiate_all, spectral_phases
-from risbf_torch.kernels.workspace import Hull, Workspace
-from risbf_torch.problem.problem import Outcome
+from risbf_torch.kernels.matrices import scaled
+from risbf_torch.kernels.objective import set_users, utility_value, value
+from risbf_torch.kernels.polish import sweep
+from risbf_torch.kernels.relaxation import n_tables, round_phi, scale_mix, set_phi, set_vertex, soft_mix
+from risbf_torch.kernels.starts import first_precoder, is_flat, set_fields, spectral_phases
+from risbf_torch.kernels.workspace import RelaxationTables, Workspace
+from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.schedule import (
     BACKTRACKING,
     BOOST,
-    CALM_ITERATIONS,
-    FAINT,
     FIXED,
+    LEAST_SNR,
+    MAX_SWEEPS,
+    MOST_SINGLE_SNR,
+    PRECODER_EXTRAPOLATION,
     PRECODER_STEP,
-    PRECODER_WEIGHT,
     PULL,
     SHARPEST,
     SHARPNESS,
-    SINGLE_LOUD,
+    STALLED_ITERATIONS,
+    SURFACE_EXTRAPOLATION,
     SURFACE_STEP,
-    SURFACE_WEIGHT,
     Schedule,
 )
+
+BITS = 1 / math.log(2)  # in a nat
 
 
 class Inputs(NamedTuple):
@@ -55,98 +60,194 @@ class _Job(NamedTuple):
     objective: Any
     link: Any
     beams: Any
-    held: Any
+    fixed_ris: Any
     closing: Any
     surface: Any
     modes: Any
-    pool: Any
-    hull: Any
+    finalists: Any
+    relaxation: Any
     schedule: Any
     given: Any
     out: Any
     i: int
     gain: float
-    climbed_gain: float
+    lifted_gain: float
     best: float
 
 
 @routine
 def _own(array: ndarray, i: int) -> int:
-    """Channel i's row."""
+    """The row of `array` for channel i. An array of one row serves every channel."""
     return min(i, len(array) - 1)
 
 
 @routine
+def _copy_precoders(link: Any, out: Rows, source: Rows) -> None:
+    """Copy every subcarrier's precoder, without its field."""
+    scaled(out, 1.0, source, link.n_subcarriers * link.n_rows, link.n_in)
+
+
+@routine
+def _close(job: Any, polish: bool) -> Rows:
+    """Round the mix, and return the downlink precoder. Only polishing disturbs the iterate."""
+    objective, link, beams, closing = job.objective, job.link, job.beams, job.closing
+    objective.gain, objective.sharpness = job.lifted_gain, SHARPEST
+    round_phi(link, job.relaxation, job.surface)
+    _copy_precoders(link, closing.now, beams.now)
+    for sweeps in range(MAX_SWEEPS + 1):
+        final_precoder(objective, link, job.fixed_ris, closing, job.modes, job.schedule)
+        if not polish or sweeps == MAX_SWEEPS:
+            break
+        _copy_precoders(link, beams.now, closing.now)
+        set_fields(link, beams)
+        job.out.iterations[job.i] += 1
+        if not sweep(objective, link, beams, job.relaxation, job.surface):
+            break
+    return to_downlink(objective, link, beams, job.fixed_ris, closing, job.schedule, job.gain)
+
+
+@routine
+def _lowest(scores: ndarray, count: int) -> int:
+    """The place of the least of the first `count` scores."""
+    weakest = 0
+    for j in range(count):
+        weakest = j if scores[j] < scores[weakest] else weakest
+    return weakest
+
+
+@routine
+def _keep_if_finalist(job: Any) -> None:
+    """Let the iterate replace the weakest finalist, if it is better and not already one."""
+    link, relaxation, surface, finalists = job.link, job.relaxation, job.surface, job.finalists
+    job.objective.gain, job.objective.sharpness = job.lifted_gain, SHARPEST
+    round_phi(link, relaxation, surface)
+    score, j = value(job.objective, link, job.beams), _lowest(finalists.scores, job.schedule.n_finalists)
+    for other in range(0 if relaxation.continuous else job.schedule.n_finalists):
+        n = 0
+        while n < relaxation.n_controls and finalists.states[other, n] == surface.states[n]:
+            n += 1
+        j = other if n == relaxation.n_controls and finalists.scores[other] > -math.inf else j
+    if score > finalists.scores[j]:
+        finalists.scores[j] = score
+        for n in range(relaxation.n_controls):
+            finalists.states[j, n] = surface.states[n]
+        scale_mix(relaxation, finalists.mixes[j * relaxation.n_basis :], 1.0, surface.mix, 0.0)
+        _copy_precoders(link, finalists.precoders + j * link.n_subcarriers * link.n_rows, job.beams.now)
+
+
+@routine
+def _write_phi(link: Any, out: ndarray) -> None:
+    phi = link.phi
+    for k in range(n_tables(link)):
+        for n in range(link.n_paths):
+            out[k, n] = phi[k, n]
+
+
+@routine
+def _store_if_best(job: Any) -> None:
+    """Close the iterate, and store it if it is the channel's best so far."""
+    link, surface, out, i = job.link, job.surface, job.out, job.i
+    set_phi(link, job.relaxation, surface, surface.mix)
+    precoder, nats = _close(job, job.schedule.polish), job.objective.totals[0]
+    score = utility_value(job.objective, nats, math.inf, False)
+    if not score > job.best:
+        return
+    job.best, targets = score, out.precoder[i]
+    for k in range(link.n_subcarriers):
+        for user in range(link.n_users):
+            out.user_rates[i, user] = nats[user] * BITS
+            own = precoder + (k * link.n_users + user) * link.n_streams
+            for t in range(targets.shape[2]):
+                for s in range(link.n_streams):
+                    targets[k, user, t, s] = own[s, t]
+    setting, states = out.setting[i], surface.states
+    for n in range(len(states)):
+        setting[n] = states[n]
+    _write_phi(link, out.phi[i])
+    set_phi(link, job.relaxation, surface, surface.mix)
+    _write_phi(link, out.relaxed[i])
+
+
+@routine
 def _begin(job: Any, start: int) -> None:
-    objective, link, beams, hull, surface, given = (
+    """Set the iterate to the start numbered `start`."""
+    objective, link, beams, relaxation, surface, given = (
         job.objective,
         job.link,
         job.beams,
-        job.hull,
+        job.relaxation,
         job.surface,
         job.given,
     )
-    wary, saddle, phases = job.schedule.rule == BACKTRACKING, False, surface.phases
-    objective.gain, objective.sharpness = job.climbed_gain, SHARPEST
+    check_saddles, saddle, phases = job.schedule.rule == BACKTRACKING, False, surface.phases
+    objective.gain, objective.sharpness = job.lifted_gain, SHARPEST
     if len(given.states):
-        set_vertex(hull, given.states[_own(given.states, job.i)], surface.weights)
+        set_vertex(relaxation, given.states[_own(given.states, job.i)], surface.mix)
     else:
-        for n in range(hull.n_controls):
+        for n in range(relaxation.n_controls):
             phases[0, n] = given.turns[start] * phases[1, n] + (
                 given.noise[start, n] if given.noise.shape[1] else 0j
             )
-        lean(hull, surface, phases)
+        soft_mix(relaxation, surface, phases)
     if len(given.precoder):
-        for row in range(link.n_bands * link.n_rows):
+        for row in range(link.n_subcarriers * link.n_rows):
             for n in range(link.n_in):
                 beams.now[row, n] = given.precoder[job.i, row, n]
     elif len(job.schedule.layers) or link.n_users > 1:
-        saddle = first_precoder(objective, link, beams, job.held, job.closing, hull, surface, job.modes, wary)
-    set_phi(link, hull, surface, surface.weights)
+        saddle = first_precoder(
+            objective, link, beams, job.fixed_ris, job.closing, relaxation, surface, job.modes, check_saddles
+        )
+    set_phi(link, relaxation, surface, surface.mix)
     if len(job.schedule.layers):
-        radiate_all(link, beams)
-    job.out.saddle[job.i] = saddle or (wary and hull.planar and is_flat(objective, link, beams, surface))
-    forget(link, beams)
-    blend(hull, surface.last, 0.0, surface.weights, hull.centre)
+        set_fields(link, beams)
+    job.out.saddle[job.i] = saddle or (
+        check_saddles and relaxation.is_planar and is_flat(objective, link, beams, surface)
+    )
+    reset_history(link, beams)
+    scale_mix(relaxation, surface.last, 0.0, surface.mix, relaxation.centre)
 
 
 @routine
 def _iterate(job: Any) -> bool:
-    """Run the layers. False if the start was dropped at the gate."""
+    """Run the layers. False if the start was pruned."""
     objective, link, schedule, history = job.objective, job.link, job.schedule, job.out.history[job.i]
-    rule, layers, step, nats, calm = schedule.rule, schedule.layers, 0.0, math.nan, 0
+    rule, layers, step, nats, stalled = schedule.rule, schedule.layers, 0.0, math.nan, 0
     for q in range(len(layers) + 1):
         if len(history):
-            close(job, False)
+            _close(job, False)
             rate, weights = 0.0, job.given.weights[_own(job.given.weights, job.i)]
             for user in range(link.n_users):
                 rate += weights[user] * objective.totals[0, user] * BITS
             for later in range(q, len(history)):
                 history[later] = rate
-            set_phi(link, job.hull, job.surface, job.surface.weights)
-        if q == len(layers) or calm == CALM_ITERATIONS:
+            set_phi(link, job.relaxation, job.surface, job.surface.mix)
+        if q == len(layers) or stalled == STALLED_ITERATIONS:
             break
-        if q == schedule.gate and schedule.n_survivors:
-            weakest = lowest(job.pool.survivors, schedule.n_survivors)
-            if nats < job.pool.survivors[weakest]:
+        if q == schedule.prune_after and schedule.n_survivors:
+            weakest = _lowest(job.finalists.survivors, schedule.n_survivors)
+            if nats < job.finalists.survivors[weakest]:
                 return False
-            job.pool.survivors[weakest] = nats
-        objective.gain, objective.sharpness = job.climbed_gain * layers[q, BOOST], layers[q, SHARPNESS]
-        precoder_step(objective, link, job.beams, rule, layers[q, PRECODER_STEP], layers[q, PRECODER_WEIGHT])
+            job.finalists.survivors[weakest] = nats
+        objective.gain, objective.sharpness = job.lifted_gain * layers[q, BOOST], layers[q, SHARPNESS]
+        precoder_step(
+            objective, link, job.beams, rule, layers[q, PRECODER_STEP], layers[q, PRECODER_EXTRAPOLATION]
+        )
         before, size = nats, step if rule == BACKTRACKING else layers[q, SURFACE_STEP]
         step, nats = surface_step(
             objective,
             link,
             job.beams,
-            job.hull,
+            job.relaxation,
             job.surface,
             rule,
             size,
-            layers[q, SURFACE_WEIGHT],
+            layers[q, SURFACE_EXTRAPOLATION],
             layers[q, PULL],
         )
-        calm = (
-            calm + 1 if schedule.tolerance > 0 and abs(nats - before) <= schedule.tolerance * abs(nats) else 0
+        stalled = (
+            stalled + 1
+            if schedule.tolerance > 0 and abs(nats - before) <= schedule.tolerance * abs(nats)
+            else 0
         )
         job.out.iterations[job.i] += 1
     return True
@@ -154,19 +255,25 @@ def _iterate(job: Any) -> bool:
 
 @routine
 def _solve(job: Any) -> None:
-    """Every start of the loaded channel."""
-    link, hull, surface, pool, given = job.link, job.hull, job.surface, job.pool, job.given
+    """Run every start of the loaded channel, and store the best result."""
+    link, relaxation, surface, finalists, given = (
+        job.link,
+        job.relaxation,
+        job.surface,
+        job.finalists,
+        job.given,
+    )
     if len(given.phases):
-        for n in range(hull.n_controls):
+        for n in range(relaxation.n_controls):
             surface.phases[1, n] = given.phases[_own(given.phases, job.i), n]
     elif not len(given.states):
-        spectral_phases(job.objective, link, hull, surface, job.modes, surface.phases + 1)
+        spectral_phases(job.objective, link, relaxation, surface, job.modes, surface.phases + 1)
     n_starts, n_finalists = len(given.turns), job.schedule.n_finalists
     n_pooled = n_finalists if n_starts > n_finalists else 0
     for j in range(n_pooled):
-        pool.scores[j] = -math.inf
+        finalists.scores[j] = -math.inf
     for j in range(job.schedule.n_survivors):
-        pool.survivors[j] = -math.inf
+        finalists.survivors[j] = -math.inf
     for start in range(n_starts + n_pooled):
         j = start - n_starts
         if j < 0:
@@ -174,20 +281,20 @@ def _solve(job: Any) -> None:
             if not _iterate(job):
                 continue
             if n_pooled:
-                nominate(job)
+                _keep_if_finalist(job)
                 continue
-        elif pool.scores[j] > -math.inf:
-            blend(hull, surface.weights, 1.0, pool.weights[j * hull.n_basis :], 0.0)
-            copy_precoders(link, job.beams.now, pool.precoders + j * link.n_bands * link.n_rows)
+        elif finalists.scores[j] > -math.inf:
+            scale_mix(relaxation, surface.mix, 1.0, finalists.mixes[j * relaxation.n_basis :], 0.0)
+            _copy_precoders(link, job.beams.now, finalists.precoders + j * link.n_subcarriers * link.n_rows)
         else:
             continue
-        offer(job)
+        _store_if_best(job)
 
 
 @Kernel
 def descend(
     w: Workspace,
-    hull: Hull,
+    relaxation: RelaxationTables,
     schedule: Schedule,
     given: Inputs,
     out: Outcome,
@@ -198,28 +305,28 @@ def descend(
     """Solve a chunk. The hops are [any, K * rows, 2 * columns], in the order that the link passes them."""
     job = record(
         _Job(
-            record(w.objective), record(w.link), record(w.beams), record(w.held), record(w.closing),
-            record(w.surface), record(w.modes), record(w.pool), record(hull), record(schedule), record(given),
-            record(out), len(given.rows), 0.0, 0.0, 0.0,
+            record(w.objective), record(w.link), record(w.beams), record(w.fixed_ris), record(w.closing),
+            record(w.surface), record(w.modes), record(w.finalists), record(relaxation),
+            record(schedule), record(given), record(out), len(given.rows), 0.0, 0.0, 0.0,
         )
     )  # fmt: skip
     rows = given.rows
     for i in range(rows.shape[1]):
         out.user_rates[i, 0], out.iterations[i] = math.nan, 0
-        scale, strength = load_channel(job.link, first[rows[0, i]], second[rows[1, i]], direct[rows[2, i]])
+        scale, gain_bound = load_channel(job.link, first[rows[0, i]], second[rows[1, i]], direct[rows[2, i]])
         if math.isnan(scale):
             continue
         amplitude = 10 ** (given.snr_db[_own(given.snr_db, i)] / 20) * scale
-        out.loudness[i] = loudness = (amplitude * hull.reach) ** 2 * strength
-        if loudness > SINGLE_LOUD and is_single(job.link):
-            out.user_rates[i, 0] = 0  # `Batch` solves it again, in double precision
+        out.snr_bound[i] = snr_bound = (amplitude * relaxation.max_modulus) ** 2 * gain_bound
+        if snr_bound > MOST_SINGLE_SNR and is_single(job.link):
+            out.user_rates[i, 0] = 0  # `with_enough_precision` solves it again, in double precision
             continue
         lift = (
-            math.sqrt(min(FAINT / loudness, 1e300))
-            if 0 < loudness < FAINT and schedule.rule != FIXED
+            math.sqrt(min(LEAST_SNR / snr_bound, 1e300))
+            if 0 < snr_bound < LEAST_SNR and schedule.rule != FIXED
             else 1.0
         )
         job.i, job.best, job.gain = i, -math.inf, amplitude / math.sqrt(job.link.n_rows)
-        job.climbed_gain = job.gain * lift
-        admit(job.objective, job.link, given.weights[_own(given.weights, i)], given.utility)
+        job.lifted_gain = job.gain * lift
+        set_users(job.objective, job.link, given.weights[_own(given.weights, i)], given.utility)
         _solve(job)

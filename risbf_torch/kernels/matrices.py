@@ -27,7 +27,7 @@ from risbf_torch.kernels.jit.simd import (
 
 
 @routine
-def mix(out: Rows, left: Rows, right: Rows, rows: int, inner: int, columns: int) -> None:
+def matmul(out: Rows, left: Rows, right: Rows, rows: int, inner: int, columns: int) -> None:
     """out = left @ right, for left [rows, inner] and right [inner, columns]."""
     width = lanes(out)
     for column in range(0, columns, 2 * width):
@@ -77,6 +77,7 @@ def scaled(out: Rows, factor: float, x: Rows, rows: int, columns: int) -> None:
 
 @routine
 def conjugated(out: Rows, x: Rows, rows: int, columns: int) -> None:
+    """out = conj(x)."""
     for row in range(rows):
         for column in range(0, columns, lanes(out)):
             store(out, row, column, conjugate(load(x, row, column)))
@@ -126,7 +127,7 @@ def overlap(x: Rows, y: Rows, rows: int, columns: int) -> float:
 
 @routine
 def orthonormalise(q: Rows, excesses: ndarray, signal: Rows, gain: float, rows: int, columns: int) -> int:
-    """As in `core.objective`, for gain * signal and into `q`, in double precision.
+    """As in `core.numerics`, for gain * signal and into `q`, in double precision.
 
     Row r adds log1p(excesses[r]) to the determinant. Returns the column of `q` at which the identity began.
     """

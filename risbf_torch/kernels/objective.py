@@ -15,7 +15,7 @@ from risbf_torch.kernels.matrices import accumulate, clear, orthonormalise
 
 
 @routine
-def admit(objective: Any, link: Any, weights: ndarray, utility: int) -> None:
+def set_users(objective: Any, link: Any, weights: ndarray, utility: int) -> None:
     """Decide who is served on a newly loaded link."""
 
 
@@ -37,30 +37,30 @@ def measure(objective: Any, slot: int, signal: Rows) -> None:
 
 
 @routine
-def utility_value(objective: Any, nats: ndarray, sharpness: float, priced: bool) -> float:
-    """The utility of the rates [U]. If `priced`, its derivatives are kept for `slope`."""
+def utility_value(objective: Any, nats: ndarray, sharpness: float, with_gradient: bool) -> float:
+    """The utility of the rates [U]. If `with_gradient`, its derivatives are kept for `slope`."""
     return nats[0]
 
 
 @routine
 def value(objective: Any, link: Any, beams: Any) -> float:
     """The objective of `beams.now` at `link.phi`. Each subcarrier's signal and slot are left as measured."""
-    for k in range(link.n_bands):
+    for k in range(link.n_subcarriers):
         signal = beams.signals + k * link.n_rows
         receive(link, k, beams.now + k * link.n_rows, signal)
         measure(objective, k, signal)
-    return utility_of_means(objective, link.n_bands)
+    return utility_of_means(objective, link.n_subcarriers)
 
 
 @routine
-def utility_of_means(objective: Any, n_bands: int) -> float:
+def utility_of_means(objective: Any, n_subcarriers: int) -> float:
     """The utility of the slots' mean rates."""
     rates, means = objective.rates, objective.totals[0]
     for user in range(len(means)):
         running = 0.0
-        for k in range(n_bands):
+        for k in range(n_subcarriers):
             running += rates[k, user]
-        means[user] = running / n_bands
+        means[user] = running / n_subcarriers
     return utility_value(objective, means, objective.sharpness, True)
 
 

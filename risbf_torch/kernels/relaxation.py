@@ -1,4 +1,4 @@
-"""The relaxation over the states: the kernel's counterpart of `core.hull`."""
+"""The relaxation over the states: the kernel's counterpart of `problem.relaxation`."""
 
 from __future__ import annotations
 
@@ -31,45 +31,45 @@ from risbf_torch.kernels.jit.simd import (
 @routine
 def n_tables(link: Any) -> int:
     """The rows of `link.phi`."""
-    return link.n_bands if link.banded else 1
+    return link.n_subcarriers if link.per_subcarrier else 1
 
 
 @routine
-def blend(hull: Any, out: ndarray, factor: float, weights: ndarray, offset: float) -> None:
-    """out = factor * weights + offset."""
-    for m in range(hull.n_basis):
-        for n in range(0, hull.n_controls, lanes(out)):
-            store(out, m, n, load(weights, m, n) * factor + offset)
+def scale_mix(relaxation: Any, out: ndarray, factor: float, mix: ndarray, offset: float) -> None:
+    """out = factor * mix + offset."""
+    for m in range(relaxation.n_basis):
+        for n in range(0, relaxation.n_controls, lanes(out)):
+            store(out, m, n, load(mix, m, n) * factor + offset)
 
 
 @routine
-def set_phi(link: Any, hull: Any, surface: Any, weights: ndarray) -> None:
+def set_phi(link: Any, relaxation: Any, surface: Any, mix: ndarray) -> None:
     """Equation (5), into `link.phi`."""
-    count, stride, phi = hull.n_basis, hull.stride, link.phi
-    if hull.n_controls < link.n_paths:
-        by_path, owner = surface.by_path, hull.owner
+    count, stride, phi = relaxation.n_basis, relaxation.stride, link.phi
+    if relaxation.n_controls < link.n_paths:
+        by_path, owner = surface.by_path, relaxation.owner
         for m in range(count):
             for n in range(link.n_paths):
-                by_path[m, n] = weights[m, owner[n]]
-        weights = by_path
+                by_path[m, n] = mix[m, owner[n]]
+        mix = by_path
     for k in range(n_tables(link)):
-        basis = hull.basis + k * count
+        basis = relaxation.basis + k * count
         for n in range(0, link.n_paths, lanes(phi)):
             running = zeros(phi)
             for m in range(count):
-                running = running + load(basis, m, n * stride) * load(weights, m, n)
+                running = running + load(basis, m, n * stride) * load(mix, m, n)
             store(phi, k, n, running)
 
 
 @routine
-def _per_state(link: Any, hull: Any, surface: Any, values: Rows, scale: float) -> None:
+def _per_state(link: Any, relaxation: Any, surface: Any, values: Rows, scale: float) -> None:
     """Into `surface.gradient`, sums over each control's paths and subcarriers.
 
     With a `scale`, of scale * Re(direction * value). With 0, of the squared distance from the state.
     """
-    count, stride, out, tables = hull.n_basis, hull.stride, surface.gradient, n_tables(link)
-    shared = hull.n_controls < link.n_paths
-    sums, basis, directions = surface.sums if shared else out, hull.basis, hull.directions
+    count, stride, out, tables = relaxation.n_basis, relaxation.stride, surface.gradient, n_tables(link)
+    shared = relaxation.n_controls < link.n_paths
+    sums, basis, directions = surface.sums if shared else out, relaxation.basis, relaxation.directions
     for m in range(count):
         for k in range(tables):
             for n in range(0, link.n_paths, lanes(out)):
@@ -83,8 +83,8 @@ def _per_state(link: Any, hull: Any, surface: Any, values: Rows, scale: float) -
                     term = dot(gap, gap)
                 store(sums, m, n, load(sums, m, n) + term if k else term)
         if shared:
-            bounds = hull.bounds
-            for control in range(hull.n_controls):
+            bounds = relaxation.bounds
+            for control in range(relaxation.n_controls):
                 running = 0.0
                 for n in range(bounds[control], bounds[control + 1]):
                     running += sums[m, n]
@@ -92,28 +92,29 @@ def _per_state(link: Any, hull: Any, surface: Any, values: Rows, scale: float) -
 
 
 @routine
-def pull_back(link: Any, hull: Any, surface: Any, scale: float) -> tuple[float, float]:
+def mix_gradient(link: Any, relaxation: Any, surface: Any, scale: float) -> tuple[float, float]:
     """Equation (11), from `surface.slopes` into its `gradient`. Returns the peak and the sum of squares."""
-    _per_state(link, hull, surface, surface.slopes, scale)
+    _per_state(link, relaxation, surface, surface.slopes, scale)
     gradient = surface.gradient
     top, squares = zeros(gradient), zeros(gradient)
-    for m in range(hull.n_basis):
-        for n in range(0, hull.n_controls, lanes(gradient)):
+    for m in range(relaxation.n_basis):
+        for n in range(0, relaxation.n_controls, lanes(gradient)):
             entry = load(gradient, m, n)
             top, squares = maximum(top, magnitude(entry)), squares + entry * entry
     return largest(top), total(squares)
 
 
 @routine
-def lean(hull: Any, surface: Any, phases: Rows) -> None:
-    """Set the weights well inside the hull, leaning towards `phases`."""
-    for m in range(hull.n_basis):
-        for n in range(0, hull.n_controls, lanes(phases)):
+def soft_mix(relaxation: Any, surface: Any, phases: Rows) -> None:
+    """Set the mix well inside the hull, on the side of `phases`."""
+    for m in range(relaxation.n_basis):
+        for n in range(0, relaxation.n_controls, lanes(phases)):
             store(
-                surface.weights,
+                surface.mix,
                 m,
                 n,
-                dot(load(hull.leaning, m, n * hull.stride), load(phases, 0, n)) + hull.centre,
+                dot(load(relaxation.soft_directions, m, n * relaxation.stride), load(phases, 0, n))
+                + relaxation.centre,
             )
 
 
@@ -146,10 +147,15 @@ def _level(count: int, out: ndarray, n: int, top: Any) -> Any:
 
 @routine
 def project_step(
-    hull: Any, point: ndarray, keep: float, gradient: ndarray, step: float, out: ndarray
+    relaxation: Any, point: ndarray, keep: float, gradient: ndarray, step: float, out: ndarray
 ) -> float:
     """out = project(keep * point + step * gradient); return the rise that the descent lemma promises."""
-    count, nothing, continuous, size = hull.n_basis, zeros(out), hull.continuous, hull.n_controls
+    count, nothing, continuous, size = (
+        relaxation.n_basis,
+        zeros(out),
+        relaxation.continuous,
+        relaxation.n_controls,
+    )
     rise, curvature = nothing, 0.5 / step
     for n in range(0, size, lanes(out)):
         top = nothing - math.inf
@@ -167,37 +173,38 @@ def project_step(
             level = _level(count, out, n, top)
         promised = nothing
         for m in range(count):
-            weight = load(out, m, n) if continuous else maximum(load(out, m, n) - top - level, 0.0)
-            store(out, m, n, weight)
-            move = weight - load(point, m, n)
+            share = load(out, m, n) if continuous else maximum(load(out, m, n) - top - level, 0.0)
+            store(out, m, n, share)
+            move = share - load(point, m, n)
             promised = promised + move * (load(gradient, m, n) - move * curvature)
         rise = rise + if_above(nothing + (size - n), lane_numbers(nothing), promised, 0.0)  # not the padding
     return total(rise)
 
 
 @routine
-def set_vertex(hull: Any, states: ndarray, weights: ndarray) -> None:
-    blend(hull, weights, 0.0, weights, 0.0)
-    for n in range(hull.n_controls):
-        weights[states[n], n] = 1
+def set_vertex(relaxation: Any, states: ndarray, mix: ndarray) -> None:
+    """Set `mix` to that of `states`."""
+    scale_mix(relaxation, mix, 0.0, mix, 0.0)
+    for n in range(relaxation.n_controls):
+        mix[states[n], n] = 1
 
 
 @routine
-def round_phi(link: Any, hull: Any, surface: Any) -> None:
-    """Move `link.phi`, which is that of the weights, to the nearest setting. The weights stay."""
+def round_phi(link: Any, relaxation: Any, surface: Any) -> None:
+    """Move `link.phi`, which is that of the mix, to the nearest setting. The mix stays."""
     scores, states = surface.gradient, surface.states
-    if hull.continuous:
-        project_step(hull, surface.weights, 1.0, surface.weights, 0.0, surface.point)
+    if relaxation.continuous:
+        project_step(relaxation, surface.mix, 1.0, surface.mix, 0.0, surface.point)
     else:
-        _per_state(link, hull, surface, link.phi, 0.0)
+        _per_state(link, relaxation, surface, link.phi, 0.0)
         point = surface.point
-        for n in range(0, hull.n_controls, lanes(scores)):
+        for n in range(0, relaxation.n_controls, lanes(scores)):
             least, best = load(scores, 0, n), zeros(scores)
-            for m in range(1, hull.n_basis):
+            for m in range(1, relaxation.n_basis):
                 best, least = if_above(least, load(scores, m, n), m, best), minimum(least, load(scores, m, n))
-            for m in range(hull.n_basis):
+            for m in range(relaxation.n_basis):
                 store(point, m, n, if_above(magnitude(best - m), 0.5, 0.0, 1.0))
             store(scores, 0, n, best)
-        for n in range(hull.n_controls):
+        for n in range(relaxation.n_controls):
             states[n] = scores[0, n]
-    set_phi(link, hull, surface, surface.point)
+    set_phi(link, relaxation, surface, surface.point)

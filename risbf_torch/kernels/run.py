@@ -1,6 +1,6 @@
 """Feed a batch to the kernel, on as many plain threads as torch may use.
 
-Numba's own thread pool is avoided: it can reset torch's thread count and does not survive a fork.
+Numba's own thread finalists is avoided: it can reset torch's thread count and does not survive a fork.
 """
 
 from __future__ import annotations
@@ -18,10 +18,11 @@ from torch import Tensor
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import UTILITIES
 from risbf_torch.kernels import loop
-from risbf_torch.kernels.workspace import Sizes, Workspace, allocate, hull_of
+from risbf_torch.kernels.workspace import Sizes, Workspace, allocate, tables_of
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome
-from risbf_torch.problem.schedule import SINGLE_LOUD, SOFTNESS, Schedule, Start
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.results import NEGLIGIBLE_RATE
+from risbf_torch.problem.schedule import MOST_SINGLE_SNR, SOFTNESS, Schedule, Start
 
 # A chunk is short, so that Ctrl-C is heard and copies stay small.
 _CHUNK_BYTES = 2**23
@@ -42,13 +43,13 @@ class _Layout:
         self.dtype: Any = np.complex64 if single else np.complex128
         self.real: Any = np.float32 if single else np.float64
         ends = (channels.n_tx, channels.n_rx) if n_users == 1 else (channels.n_rx, channels.n_tx)
-        (n_tables, n_basis, _), n_paths, k = wiring.basis.shape, len(wiring.owner), batch.n_subcarriers
+        (n_tables, n_basis, _), n_paths, k = batch.relaxation.basis.shape, wiring.n_paths, batch.n_subcarriers
         self.sizes = Sizes(
             k, n_users, batch.n_streams, *ends, n_paths, wiring.n_controls, n_basis, n_tables > 1, n_pooled
         )
         self.precoder, self.phi = (k, n_users, channels.n_tx, batch.n_streams), (n_tables, n_paths)
         self.kind = f"{'one user' if n_users == 1 else 'several users'} in {self.dtype.__name__}"
-        self.hull, self.no_hop = hull_of(wiring, self.real), np.empty((1, 0, 0), self.real)
+        self.relaxation, self.no_hop = tables_of(batch.relaxation, self.real), np.empty((1, 0, 0), self.real)
         self.channel_bytes = k * (n_paths * (channels.n_tx + n_users * channels.n_rx)) * batch.dtype.itemsize
 
     def outcome(self, size: int, n_history: int = 0) -> Outcome:
@@ -92,15 +93,15 @@ def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = Fals
             arrays = [hop.fetch(chunk, rows[i]) for i, hop in enumerate(hops)] + [layout.no_hop]
             own = given._replace(rows=rows, **{name: getattr(given, name)[chunk] for name in varying})
             part = out if rows.shape[1] == size else Outcome(*[field[chunk] for field in out])
-            loop.descend(layout.kind, workspace, layout.hull, schedule, own, part, *arrays[:3])
+            loop.descend(layout.kind, workspace, layout.relaxation, schedule, own, part, *arrays[:3])
         layout.give_back(workspace, thread)
 
     _share(solve, _chunks(size, work, n_threads), n_threads)
     if not math.isfinite(out.user_rates.sum()):
         _idle.clear()
         raise batch.not_finite()
-    if wiring.continuous:
-        out = out._replace(setting=out.phi[:, 0, wiring.first_paths] * (1 / wiring.alphabet.basis[0].real))
+    if not batch.relaxation.IS_DISCRETE:
+        out = out._replace(setting=out.phi[:, 0, wiring.first_paths] * (1 / wiring.amplitude))
     tensors = map(torch.from_numpy, out)
     return Outcome(*(tensors if batch.device.type == "cpu" else (x.to(batch.device) for x in tensors)))
 
@@ -112,7 +113,7 @@ class Repeat:
     """
 
     def __init__(self, batch: Batch, start: Start) -> None:
-        self.layout, self.continuous = _Layout(batch), batch.wiring.continuous
+        self.layout, self.continuous = _Layout(batch), not batch.relaxation.IS_DISCRETE
         self.given = _inputs(batch, start, self.layout.dtype)[2:]
         self.rows, band = np.zeros((3, 1), np.int64), batch.n_subcarriers
         self.hops = [(1, band * hop.shape[-2], 2 * hop.shape[-1]) for hop in batch.hops]
@@ -130,9 +131,13 @@ class Repeat:
         arrays.append(layout.no_hop)
         out, given = layout.outcome(1), loop.Inputs(self.rows, np.array([snr_db], float), *self.given)
         workspace = layout.borrow()
-        loop.descend(layout.kind, workspace, layout.hull, schedule, given, out, *arrays[:3])
+        loop.descend(layout.kind, workspace, layout.relaxation, schedule, given, out, *arrays[:3])
         layout.give_back(workspace)
-        if not out.user_rates.item() < math.inf or out.loudness.item() > SINGLE_LOUD or out.saddle.item():
+        if (
+            not NEGLIGIBLE_RATE < out.user_rates.item() < math.inf
+            or out.snr_bound.item() > MOST_SINGLE_SNR
+            or out.saddle.item()
+        ):
             return None
         tensor, elements = torch.from_numpy, self.elements
         return Solution(
@@ -151,7 +156,7 @@ def _array(value: Tensor, dtype: Any) -> ndarray:
 
 def _inputs(batch: Batch, start: Start, dtype: Any) -> loop.Inputs:
     states, phases, turns = np.empty((0, 0), np.int64), np.empty((0, 0), dtype), start.turns
-    if start.setting is not None and not batch.wiring.continuous:
+    if start.setting is not None and batch.relaxation.IS_DISCRETE:
         states = _array(start.setting, np.int64)
     elif start.setting is not None:
         phases, turns = _array(start.setting, dtype), turns / SOFTNESS
@@ -195,7 +200,7 @@ class _Hop:
 
 
 def _chunks(size: int, work: int, n_threads: int) -> Iterator[slice]:
-    """Slices of channels that each take `work`. They shrink, so that the threads finish together."""
+    """Slices of channels that each take `work`. They shrink, so that the threads to_downlink together."""
     first, longest = 0, min(_CHUNK_BYTES // work, _CHUNK_CHANNELS)
     while first < size:
         share = max((size - first) // (2 * n_threads - 1), _THREAD_BYTES // work)

@@ -1,4 +1,4 @@
-"""Several users' objective: the kernel's counterpart of `core.uplink` and `core.utility`."""
+"""Several users' objective: the kernel's counterpart of `problem.uplink` and `core.utility`."""
 
 from __future__ import annotations
 
@@ -7,22 +7,23 @@ from typing import Any
 
 from numpy import ndarray
 
+from risbf_torch.core.utility import LEAST_RATE
 from risbf_torch.kernels.jit.compiler import routine, variant
 from risbf_torch.kernels.jit.records import Rows
-from risbf_torch.kernels.link import sender
+from risbf_torch.kernels.link import transmit_hop
 from risbf_torch.kernels.matrices import accumulate, clear, orthonormalise
-from risbf_torch.kernels.objective import admit, around, back_substitute, measure, slope, utility_value
-from risbf_torch.kernels.workspace import Uplink
-from risbf_torch.problem.schedule import LEAST_RATE
+from risbf_torch.kernels.objective import around, back_substitute, measure, set_users, slope, utility_value
+from risbf_torch.kernels.workspace import UplinkState
 
 SUM, LOG, MIN = range(3)
 
 
 @routine
 def _reaches(link: Any, user: int) -> bool:
-    for k in range(link.n_bands):
-        transmit, receive = sender(link, k) + user * link.n_in, link.receive + k * link.n_out
-        for n in range(link.reach):
+    """Whether `user` has any channel at all."""
+    for k in range(link.n_subcarriers):
+        transmit, receive = transmit_hop(link, k) + user * link.n_in, link.receive + k * link.n_out
+        for n in range(link.n_columns):
             for i in range(link.n_in):
                 if transmit[i, n] != 0:
                     for out in range(link.n_out):
@@ -31,8 +32,8 @@ def _reaches(link: Any, user: int) -> bool:
     return False
 
 
-@variant(admit, Uplink)
-def _admit(objective: Any, link: Any, weights: ndarray, utility: int) -> None:
+@variant(set_users, UplinkState)
+def _set_users(objective: Any, link: Any, weights: ndarray, utility: int) -> None:
     objective.utility, top = utility, 1e-300
     for user in range(link.n_users):
         objective.weights[user] = weights[user] if _reaches(link, user) else 0.0
@@ -41,7 +42,7 @@ def _admit(objective: Any, link: Any, weights: ndarray, utility: int) -> None:
         objective.weights[user] /= top
 
 
-@variant(measure, Uplink)
+@variant(measure, UplinkState)
 def _measure(objective: Any, slot: int, signal: Rows) -> None:
     count, n_streams = objective.n_rows, objective.n_rows // objective.n_users
     q, bases = objective.factors + slot * count, objective.bases + slot * count
@@ -67,8 +68,8 @@ def _measure(objective: Any, slot: int, signal: Rows) -> None:
         objective.rates[slot, user] = nats
 
 
-@variant(utility_value, Uplink)
-def _utility_value(objective: Any, nats: ndarray, sharpness: float, priced: bool) -> float:
+@variant(utility_value, UplinkState)
+def _utility_value(objective: Any, nats: ndarray, sharpness: float, with_gradient: bool) -> float:
     weights, utility = objective.weights, objective.utility
     running, count, least = 0.0, 0.0, math.inf
     for user in range(len(weights)):
@@ -86,19 +87,19 @@ def _utility_value(objective: Any, nats: ndarray, sharpness: float, priced: bool
             if weights[user] > 0:
                 running += (least / (max(nats[user], LEAST_RATE) / weights[user])) ** sharpness
         result = least * (running / count) ** (-1 / sharpness)
-    for user in range(len(weights) if priced else 0):
-        price, rate = weights[user], max(nats[user], LEAST_RATE)
-        if price > 0 and utility != SUM:
-            price = (
-                (price / count if utility == LOG else (least * price / rate) ** sharpness / running)
+    for user in range(len(weights) if with_gradient else 0):
+        derivative, rate = weights[user], max(nats[user], LEAST_RATE)
+        if derivative > 0 and utility != SUM:
+            derivative = (
+                (derivative / count if utility == LOG else (least * derivative / rate) ** sharpness / running)
                 * result
                 / rate
             )
-        objective.prices[user] = price
+        objective.utility_gradient[user] = derivative
     return result
 
 
-@variant(around, Uplink)
+@variant(around, UplinkState)
 def _around(objective: Any, k: int, slot: int) -> float:
     totals, rates = objective.totals, objective.rates
     for user in range(objective.n_users):
@@ -118,7 +119,7 @@ def receive_filters(objective: Any, k: int) -> Rows:
     return filters
 
 
-@variant(slope, Uplink)
+@variant(slope, UplinkState)
 def _slope(objective: Any, k: int) -> Rows:
     count, n_streams = objective.n_rows, objective.n_rows // objective.n_users
     filters, bases = receive_filters(objective, k), objective.bases + k * count
@@ -126,7 +127,7 @@ def _slope(objective: Any, k: int) -> Rows:
         for i in range(j - j % n_streams, count):
             accumulate(
                 filters + (count + i),
-                bases[j, i] * objective.prices[j // n_streams],
+                bases[j, i] * objective.utility_gradient[j // n_streams],
                 filters + j,
                 objective.n_out,
             )

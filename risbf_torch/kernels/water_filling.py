@@ -1,4 +1,4 @@
-"""Singular vectors and water-filling: the kernel's counterpart of `core.precoding`."""
+"""Singular vectors and water-filling: the kernel's counterpart of `problem.water_filling`."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from numpy import ndarray
 
 from risbf_torch.kernels.jit.compiler import routine
 from risbf_torch.kernels.jit.records import Rows
-from risbf_torch.kernels.link import is_single, sender
-from risbf_torch.kernels.matrices import accumulate, clear, conjugated, dots, mix, overlap, scaled
+from risbf_torch.kernels.link import is_single, transmit_hop
+from risbf_torch.kernels.matrices import accumulate, clear, conjugated, dots, matmul, overlap, scaled
 from risbf_torch.problem.schedule import DEAD_MODE
 from risbf_torch.problem.water_filling import NULL_MODE
 
@@ -23,7 +23,7 @@ def unit(z: complex) -> complex:
 
 
 @routine
-def _raise_to_rank_one(modes: Any, side: int, single: bool) -> Rows:
+def _top_eigenvector(modes: Any, side: int, single: bool) -> Rows:
     """The top eigenvector of the Hermitian `modes.gram`, as a unit row.
 
     Squaring doubles the exponent, and so converges where power iteration would crawl. It costs `side`
@@ -40,39 +40,39 @@ def _raise_to_rank_one(modes: Any, side: int, single: bool) -> Rows:
         if decay * (side + 1) < rounding:
             n_steps = int(rounding / decay)
             break
-        mix(gram, square, square, side, side, side)
+        matmul(gram, square, square, side, side, side)
     strongest = 0
     for i in range(side):
         if square[i, i].real > square[strongest, strongest].real:
             strongest = i
     row = square + strongest
     for step in range(n_steps):
-        mix(gram + step % 2, row, square, 1, side, side)
+        matmul(gram + step % 2, row, square, 1, side, side)
         row = gram + step % 2
     scaled(row, 1 / math.sqrt(overlap(row, row, 1, side)), row, 1, side)
     return row
 
 
 @routine
-def _take_mode(held: Any, modes: Any, beam: Rows) -> float:
+def _take_mode(fixed_ris: Any, modes: Any, beam: Rows) -> float:
     """Move the top singular vector out of `modes.matrix` into `beam`; return its gain."""
     matrix, image = modes.matrix, modes.vector
-    side, other = min(held.n_in, held.n_out), max(held.n_in, held.n_out)
+    side, other = min(fixed_ris.n_in, fixed_ris.n_out), max(fixed_ris.n_in, fixed_ris.n_out)
     conjugated(modes.conjugated, matrix, side, other)
     dots(modes.gram, matrix, modes.conjugated, side, side, other)
-    row = _raise_to_rank_one(modes, side, is_single(held))
-    mix(image, row, matrix, 1, side, other)
+    row = _top_eigenvector(modes, side, is_single(fixed_ris))
+    matmul(image, row, matrix, 1, side, other)
     gain = overlap(image, image, 1, other)
     for i in range(side):
         accumulate(matrix + i, -row[0, i].conjugate(), image, other)
-    if held.n_in > held.n_out:
+    if fixed_ris.n_in > fixed_ris.n_out:
         row = image
         conjugated(row, row, 1, other)
         scaled(row, 1 / math.sqrt(gain), row, 1, other)
     pin = 0j
-    for i in range(held.n_in):
-        pin += row[0, i] * modes.probe[0, i]
-    accumulate(beam, unit(pin).conjugate(), row, held.n_in)
+    for i in range(fixed_ris.n_in):
+        pin += row[0, i] * modes.chirp[0, i]
+    accumulate(beam, unit(pin).conjugate(), row, fixed_ris.n_in)
     return gain
 
 
@@ -91,25 +91,25 @@ def _water_fill(gains: ndarray, gain: float) -> None:
 
 
 @routine
-def _sender_modes(held: Any, modes: Any, h: Rows, beam: Rows) -> None:
-    n_in, matrix, floor = held.n_in, modes.matrix, NULL_MODE**2
-    side, other = min(n_in, held.n_out), max(n_in, held.n_out)
-    if n_in > held.n_out:
+def _sender_modes(fixed_ris: Any, modes: Any, h: Rows, beam: Rows) -> None:
+    n_in, matrix, floor = fixed_ris.n_in, modes.matrix, NULL_MODE**2
+    side, other = min(n_in, fixed_ris.n_out), max(n_in, fixed_ris.n_out)
+    if n_in > fixed_ris.n_out:
         for j in range(other):
             for i in range(side):
                 matrix[i, j] = h[j, i]
     else:
         scaled(matrix, 1.0, h, side, other)
-    for s in range(held.n_streams):
+    for s in range(fixed_ris.n_streams):
         gain = 0.0
         if overlap(matrix, matrix, side, other) > floor:
-            gain = _take_mode(held, modes, beam + s)
+            gain = _take_mode(fixed_ris, modes, beam + s)
             floor = max(floor, NULL_MODE * gain)
         else:
             for t in range(n_in):
                 angle = 2 * math.pi * s * t / n_in
                 beam[s, t] = (
-                    modes.probe[0, t] * complex(math.cos(angle), math.sin(angle)) * (1 / math.sqrt(n_in))
+                    modes.chirp[0, t] * complex(math.cos(angle), math.sin(angle)) * (1 / math.sqrt(n_in))
                 )
         modes.gains[s] = gain
         modes.energy += gain
@@ -117,16 +117,16 @@ def _sender_modes(held: Any, modes: Any, h: Rows, beam: Rows) -> None:
 
 
 @routine
-def strongest_modes(objective: Any, held: Any, modes: Any, beams: Rows, water_fill: bool) -> None:
+def strongest_modes(objective: Any, fixed_ris: Any, modes: Any, beams: Rows, water_fill: bool) -> None:
     """Set the precoders in `beams` to each served sender's top modes, with equal or water-filled power."""
     modes.energy, modes.n_live = 0.0, 0
-    clear(beams, held.n_bands * held.n_rows, held.n_in)
-    for k in range(held.n_bands):
-        for user in range(held.n_users):
-            beam = beams + (k * held.n_users + user) * held.n_streams
+    clear(beams, fixed_ris.n_subcarriers * fixed_ris.n_rows, fixed_ris.n_in)
+    for k in range(fixed_ris.n_subcarriers):
+        for user in range(fixed_ris.n_users):
+            beam = beams + (k * fixed_ris.n_users + user) * fixed_ris.n_streams
             if objective.weights[user] > 0:
-                _sender_modes(held, modes, sender(held, k) + user * held.n_in, beam)
+                _sender_modes(fixed_ris, modes, transmit_hop(fixed_ris, k) + user * fixed_ris.n_in, beam)
             if water_fill:
                 _water_fill(modes.gains, objective.gain * objective.gain)
-                for s in range(held.n_streams):
-                    scaled(beam + s, math.sqrt(modes.gains[s]), beam + s, 1, held.n_in)
+                for s in range(fixed_ris.n_streams):
+                    scaled(beam + s, math.sqrt(modes.gains[s]), beam + s, 1, fixed_ris.n_in)

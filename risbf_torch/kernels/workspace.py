@@ -1,6 +1,6 @@
 """The memory of one thread. The kernel allocates nothing itself.
 
-Complex matrices are `Rows`. Where one is held for each subcarrier, they are stacked.
+Complex matrices are `Rows`. Where there is one for each subcarrier, they are stacked.
 """
 
 from __future__ import annotations
@@ -15,30 +15,32 @@ from numpy import ndarray
 
 from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.jit.simd import VECTOR_BYTES
-from risbf_torch.problem.water_filling import probe
-from risbf_torch.problem.wiring import Wiring
+from risbf_torch.problem.relaxation import Relaxation
+from risbf_torch.problem.water_filling import chirp
 
 # What is kept of a packed first hop. Further subcarriers are packed anew for each pass over them.
 _RESIDENT_BYTES = 2**26
 
 
 class Sizes(NamedTuple):
-    n_bands: int
+    """The dimensions that decide the size of a workspace."""
+
+    n_subcarriers: int
     n_users: int
     n_streams: int
-    n_in: int  # of each sender, as in `core.link`
+    n_in: int  # of each sender, as in `problem.paths`
     n_out: int
     n_paths: int
     n_controls: int
     n_basis: int
-    banded: bool  # whether the states vary with the subcarrier
+    per_subcarrier: bool  # whether the states vary with the subcarrier
     n_finalists: int
 
 
-class Link(NamedTuple):
+class LinkState(NamedTuple):
     """One channel, rescaled. A beam is a precoder, its field on the paths, and its direct signal."""
 
-    n_bands: int
+    n_subcarriers: int
     n_users: int
     n_streams: int
     n_rows: int  # all users' streams
@@ -47,8 +49,8 @@ class Link(NamedTuple):
     n_paths: int
     field: int  # the column of a beam at which the field begins
     direct: int  # the column of the field, and of `transmit`, at which the direct link begins
-    reach: int  # where both end
-    banded: int  # 1 if `phi` has a row for each subcarrier
+    n_columns: int  # the column at which both end
+    per_subcarrier: int  # 1 if `phi` has a row for each subcarrier
     resident: int  # how many subcarriers `transmit` keeps
     packed: int  # the one in its spare place, after those
     first_hop: ndarray  # as it was given, [K * rows, 2 * columns]
@@ -72,34 +74,34 @@ class Beams(NamedTuple):
 
 
 class Surface(NamedTuple):
-    """The RIS's variables. Weights are [n_basis, controls], so a vector holds one state's for many."""
+    """The RIS's variables. A mix is [n_basis, controls], so a vector holds one state's share in many."""
 
-    weights: ndarray
+    mix: ndarray
     last: ndarray
     point: ndarray
     gradient: ndarray
-    by_path: ndarray  # [n_basis, paths]: weights, with zeros in the padding
+    by_path: ndarray  # [n_basis, paths]: the mix, with zeros in the padding
     sums: ndarray  # like `by_path`, scratch
     states: ndarray  # [n_controls], once rounded
-    slopes: Rows  # like `Link.phi`: the gradient in phi
+    slopes: Rows  # like `LinkState.phi`: the gradient in phi
     phases: Rows  # [2, controls]: a start's, and those that starts are made from
     cascade: Rows  # [K, n_controls + 1], for the spectral start
-    gains: ndarray  # like the weights: what each state would gain
+    gains: ndarray  # like the mix: what each state would gain
 
 
-class Hull(NamedTuple):
-    """`core.wiring` for the kernel. A table that all share is one vector wide, and `stride` is then 0."""
+class RelaxationTables(NamedTuple):
+    """`problem.relaxation` for the kernel. A table that all share is a vector wide, with `stride` 0."""
 
     n_basis: int
     n_controls: int
     continuous: bool
-    planar: bool
+    is_planar: bool
     centre: float
-    reach: float
+    max_modulus: float
     stride: int
     basis: Rows  # [n_basis, paths]
     directions: Rows
-    leaning: Rows  # [n_basis, controls]
+    soft_directions: Rows  # [n_basis, controls]
     owner: ndarray
     bounds: ndarray  # [n_controls + 1], of each control's paths
 
@@ -112,23 +114,23 @@ class Modes(NamedTuple):
     gram: Rows  # [side, side]
     square: Rows
     vector: Rows  # [2, any size]
-    probe: Rows
+    chirp: Rows
     gains: ndarray  # [S]
     energy: float  # the sum of the last modes' gains
     n_live: int  # and how many of them were not dead
 
 
-class Pool(NamedTuple):
-    """The best ends of several starts."""
+class Finalists(NamedTuple):
+    """The best last iterates of several starts."""
 
     scores: ndarray  # [n_finalists]
     states: ndarray
-    weights: ndarray  # [n_finalists * n_basis, controls]
+    mixes: ndarray  # [n_finalists * n_basis, controls]
     precoders: Rows
-    survivors: ndarray  # the best values at the gate
+    survivors: ndarray  # the best values at the layer where starts are pruned
 
 
-class Rate(NamedTuple):
+class RateState(NamedTuple):
     """One user's objective. Each subcarrier has a slot, and trials have the last."""
 
     n_rows: int
@@ -145,8 +147,8 @@ class Rate(NamedTuple):
     slope: Rows  # [N, out], conjugated
 
 
-class Uplink(NamedTuple):
-    """Several users' objective. It begins like `Rate`."""
+class UplinkState(NamedTuple):
+    """Several users' objective. It begins like `RateState`."""
 
     n_rows: int
     n_out: int
@@ -162,8 +164,8 @@ class Uplink(NamedTuple):
     slope: Rows
     n_users: int
     utility: int  # its place in `UTILITIES`
-    prices: ndarray  # [U], the utility's derivatives
-    bases: Rows  # [N, N] in each slot, as in `core.uplink`
+    utility_gradient: ndarray  # [U], the utility's derivatives
+    bases: Rows  # [N, N] in each slot, as in `problem.uplink`
     filters: Rows  # [2 * N, out]
     balance: ndarray  # [N, N + 1], the system for the downlink's powers
     heard: Rows  # [n_in, N]
@@ -171,14 +173,14 @@ class Uplink(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    objective: Rate | Uplink
-    link: Link
+    objective: RateState | UplinkState
+    link: LinkState
     beams: Beams
-    held: Link  # the channel at one setting, all of it direct
+    fixed_ris: LinkState  # the channel at one setting, all of it direct
     closing: Beams  # the precoder on that
     surface: Surface
     modes: Modes
-    pool: Pool
+    finalists: Finalists
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> ndarray:
@@ -210,62 +212,66 @@ def _filled(table: ndarray, real: Any) -> Rows:
 
 
 @functools.lru_cache(maxsize=16)
-def hull_of(wiring: Wiring, real: Any) -> Hull:
-    basis, directions, leaning = (_filled(x, real) for x in (wiring.basis, wiring.directions, wiring.leaning))
-    return Hull(
-        wiring.basis.shape[1], wiring.n_controls, wiring.continuous, wiring.planar, wiring.alphabet.centre,
-        wiring.reach, int(wiring.basis.shape[2] > 1), basis, directions, leaning,
-        wiring.owner.astype(np.int64), np.append(wiring.first_paths, len(wiring.owner)).astype(np.int64),
+def tables_of(relaxation: Relaxation, real: Any) -> RelaxationTables:
+    """The tables of `relaxation` in the kernel's layout and the precision `real`."""
+    wiring, tables = relaxation.wiring, (relaxation.basis, relaxation.directions, relaxation.soft_directions)
+    basis, directions, soft_directions = (_filled(table, real) for table in tables)
+    return RelaxationTables(
+        relaxation.n_basis, relaxation.n_controls, not relaxation.IS_DISCRETE, relaxation.is_planar,
+        relaxation.centre, relaxation.max_modulus, int(relaxation.basis.shape[2] > 1), basis, directions,
+        soft_directions, wiring.owner.astype(np.int64),
+        np.append(wiring.first_paths, wiring.n_paths).astype(np.int64),
     )  # fmt: skip
 
 
 def allocate(sizes: Sizes, real: Any) -> Workspace:
-    k, n_users, n_streams, n_in, n_out, n_paths, n_controls, n_basis, banded, n_finalists = sizes
+    """All that one thread needs to solve channels of these `sizes`, in the precision `real`."""
+    k, n_users, n_streams, n_in, n_out, n_paths, n_controls, n_basis, per_subcarrier, n_finalists = sizes
     n, side, other = n_users * n_streams, min(n_in, n_out), max(n_in, n_out)
     field, out, controls = (_padded(count, real) for count in (n_in, n_out, n_controls))
-    n_phi = k if banded else 1
+    n_phi = k if per_subcarrier else 1
 
     def rows(count: int, columns: int) -> Rows:
         return _rows(count, columns, real)
 
-    def link_and_beams(n_paths: int) -> tuple[Link, Beams]:
+    def link_and_beams(n_paths: int) -> tuple[LinkState, Beams]:
         direct, nothing = _padded(n_paths, real), np.zeros((0, 0), real)
-        reach = direct + out
-        fitting = max(1, _RESIDENT_BYTES // (2 * n_users * n_in * reach * nothing.itemsize))
+        n_columns = direct + out
+        fitting = max(1, _RESIDENT_BYTES // (2 * n_users * n_in * n_columns * nothing.itemsize))
         resident = min(k, fitting) if n_paths else k
-        link = Link(
-            k, n_users, n_streams, n, n_in, n_out, n_paths, field, direct, reach, int(banded), resident, -1,
-            nothing, nothing, 1.0, 1.0, rows(min(k, resident + 1) * n_users * n_in, reach),
-            rows(k * n_out if n_paths else 0, direct), rows(n_phi, direct), rows(max(n, 2), reach),
+        link = LinkState(
+            k, n_users, n_streams, n, n_in, n_out, n_paths, field, direct, n_columns, int(per_subcarrier),
+            resident, -1, nothing, nothing, 1.0, 1.0, rows(min(k, resident + 1) * n_users * n_in, n_columns),
+            rows(k * n_out if n_paths else 0, direct), rows(n_phi, direct), rows(max(n, 2), n_columns),
         )  # fmt: skip
-        now, last, direction = (rows(count * n, field + reach) for count in (k, k, 1))
+        now, last, direction = (rows(count * n, field + n_columns) for count in (k, k, 1))
         return link, Beams(now, last, direction, rows((k + 2) * n, out), np.zeros(k))
 
     offset = _padded(n_out, np.float64)
-    objective: Any = Rate(
+    objective: Any = RateState(
         n, n_out, 1.0, 1.0, offset, np.ones(n_users), _rows((k + 1) * n, offset + n), np.zeros(max(n, n_in)),
         np.zeros((k + 1, n_users)), np.zeros((2, n_users)), _rows(1, n_out), rows(n, out),
     )  # fmt: skip
     if n_users > 1:
-        objective = Uplink._make((
+        objective = UplinkState._make((
             *objective, n_users, 0, np.zeros(n_users), _rows((k + 1) * n, n), _rows(2 * n, n_out),
             np.zeros((n, n + 1)), rows(n_in, n), _rows(n_in, _padded(n, np.float64) + n_in),
         ))  # fmt: skip
-    weights, last, point, gradient, gains = _aligned((5, n_basis, controls), real)
+    mix, last, point, gradient, gains = _aligned((5, n_basis, controls), real)
     by_path, sums = _aligned((2, n_basis, _padded(n_paths, real)), real)
     surface = Surface(
-        weights, last, point, gradient, by_path, sums,
+        mix, last, point, gradient, by_path, sums,
         np.zeros(n_controls, np.int64), rows(n_phi, n_paths), rows(2, n_controls + 1),
         rows(k, n_controls + 1), gains,
     )  # fmt: skip
-    chirp = probe(max(other, k, n_controls, 2), torch.from_numpy(np.zeros(0, complex))).numpy()
+    pins = chirp(max(other, k, n_controls, 2), torch.from_numpy(np.zeros(0, complex))).numpy()
     modes = Modes(
         rows(side, other), rows(side, other), rows(side + 1, side), rows(side, side),
-        rows(2, max(other, k)), _filled(chirp[None], real), np.zeros(n_streams), 0.0, 0,
+        rows(2, max(other, k)), _filled(pins[None], real), np.zeros(n_streams), 0.0, 0,
     )  # fmt: skip
-    pool = Pool(
+    finalists = Finalists(
         np.zeros(n_finalists), np.zeros((n_finalists, n_controls), np.int64),
         _aligned((n_finalists * n_basis, controls), real), rows(n_finalists * k * n, n_in), np.zeros(64),
     )  # fmt: skip
-    (link, beams), (held, closing) = link_and_beams(n_paths), link_and_beams(0)
-    return Workspace(objective, link, beams, held, closing, surface, modes, pool)
+    (link, beams), (fixed_ris, closing) = link_and_beams(n_paths), link_and_beams(0)
+    return Workspace(objective, link, beams, fixed_ris, closing, surface, modes, finalists)

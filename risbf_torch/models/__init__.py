@@ -1,1 +1,1 @@
-"""`DACBPG`: its layer, step rules, starts and checkpoints."""
+"""`DACBPG`, its checkpoints, and the networks that ship with the package."""

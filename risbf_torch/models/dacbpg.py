@@ -21,15 +21,17 @@ from risbf_torch.descent.layer import Layer
 from risbf_torch.descent.steps import Backtracking, FixedStep, NormalisedStep
 from risbf_torch.multistart import backends, shortcut
 from risbf_torch.multistart.annealing import tuned_layers
-from risbf_torch.multistart.passes import STARTS, Passes, given_arguments
-from risbf_torch.problem.batch import Batch, eagerly
-from risbf_torch.problem.problem import Outcome
+from risbf_torch.multistart.passes import STARTS, Passes
+from risbf_torch.problem.arguments import checked_batch, eagerly
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.results import solve_batch
 from risbf_torch.problem.schedule import (
     BACKTRACKING,
     EXACT_LAYERS,
     FIXED,
     NORMALISED,
-    PRECODER_WEIGHT,
+    PRECODER_EXTRAPOLATION,
     PULL,
     TOLERANCE,
     Schedule,
@@ -62,7 +64,7 @@ class DACBPG(nn.Module):
         step_size: A fixed step in place of backtracking. If learnable, the first normalised step (2).
         learnable: True; or the kinds of parameter to learn, one or a list of "step", "extrapolation"
             and "annealing" (each layer's pull and SNR).
-        init: With `learnable=True`, the first weights: "annealed" for a tuned schedule that suits one
+        init: With `learnable=True`, the initial parameters: "annealed" for a tuned schedule that suits one
             user, or "multiuser" for one that suits several, with 32 layers and the soft start.
         extrapolation: False sets the extrapolation weights to 0 (learnable ones start there).
         start: "static", "hadamard", "random", "spectral" or "soft". By default static, or spectral
@@ -103,7 +105,7 @@ class DACBPG(nn.Module):
         checks.one_of("init", init, ("annealed", "multiuser", None))
         if init and (kinds != list(KINDS) or step_size is not None or not extrapolation):
             raise ValueError(
-                f"init={init!r} sets every weight, so it needs learnable=True, without step_size or "
+                f"init={init!r} sets every parameter, so it needs learnable=True, without step_size or "
                 "extrapolation=False"
             )
         multiuser = init == "multiuser"
@@ -112,7 +114,6 @@ class DACBPG(nn.Module):
         self.n_streams = checks.whole("n_streams", n_streams)
         self.backend, self.utility = backend, check_utility(utility)
         self._panel = Panel._of(bits, alphabet, amplitude, panel)
-        self._alphabet = self._panel._alphabet
         self._start = start or ("soft" if multiuser else "spectral" if kinds else "static")
         self._seed, self._effort = (
             checks.whole("seed", seed, 0),
@@ -133,15 +134,17 @@ class DACBPG(nn.Module):
         rows = (network_layers if kinds else paper_layers)(
             checks.whole("n_layers", n_layers, 1, MAX_LAYERS), size
         )
-        rows[:, PRECODER_WEIGHT:PULL] *= extrapolation
+        rows[:, PRECODER_EXTRAPOLATION:PULL] *= extrapolation
         self.layers = nn.ModuleList(Layer(step(), row, kinds) for row in rows.tolist())
         if init:
-            readout.assign(self.layers, tuned_layers(self._alphabet, multiuser, n_layers))
+            readout.assign(self.layers, tuned_layers(self._panel.n_states, multiuser, n_layers))
         # What a checkpoint needs to build this model again, in plain types.
         self._arguments: dict[str, Any] = {
             "n_streams": self.n_streams,
             "bits": None if bits is None else int(bits),
-            "alphabet": None if alphabet is None else [[z.real, z.imag] for z in self._alphabet.basis],
+            "alphabet": None
+            if alphabet is None
+            else [[z.real, z.imag] for z in self._panel.states.flatten().tolist()],
             "amplitude": float(amplitude),
             "panel": None if panel is None else panel.arguments(),
             "utility": utility if isinstance(utility, str) else None,
@@ -187,9 +190,10 @@ class DACBPG(nn.Module):
             and (found := self._solve_one(channels, snr_db))
         ):
             return found
-        given = given_arguments(channels, self._panel, self.n_streams, start, precoder)
-        batch = Batch(channels, snr_db, self.n_streams, self._panel, weights, self.utility, **given)
-        return batch.solve(partial(self._outcome, history=history))
+        batch = checked_batch(
+            channels, snr_db, self.n_streams, self._panel, weights, self.utility, start, precoder
+        )
+        return solve_batch(batch, partial(self._outcome, history=history))
 
     def schedule(self) -> Tensor:
         """[n_layers, 4]: each layer's precoder and RIS step, then their extrapolation weights.
@@ -205,6 +209,7 @@ class DACBPG(nn.Module):
 
     @property
     def effort(self) -> int:
+        """1, plus the number of further starts."""
         return self._effort
 
     def extra_repr(self) -> str:
@@ -219,7 +224,7 @@ class DACBPG(nn.Module):
     def _solve_one(self, channels: Channels, snr_db: Any) -> Solution | None:
         if self.backend not in ("auto", "numba") or self._effort > 1 or self._trains():
             return None
-        if (rows := readout.stock_numbers(self.layers, self._rule)) is None:
+        if (rows := readout.kernel_numbers(self.layers, self._rule)) is None:
             return None
         return shortcut.solve_one(
             channels, snr_db, self.n_streams, self._panel, self._schedule(rows), self._start
@@ -228,17 +233,18 @@ class DACBPG(nn.Module):
     def _outcome(self, batch: Batch, history: bool) -> Outcome:
         obstacle, rows = backends.gradient_or_device(batch, self._trains()), None
         if obstacle is None and (self.backend != "torch" or self._rule != NORMALISED):
-            rows = readout.stock_numbers(self.layers, self._rule)
+            rows = readout.kernel_numbers(self.layers, self._rule)
             obstacle = "cannot run a layer, step rule or hook of your own" if rows is None else None
         own = descend = backends.choose(self.backend, batch, obstacle)
         if descend is loop.descend or rows is None:
-            sealed = rows is not None and self._rule != NORMALISED and not callable(self.utility)
-            own, rows = partial(descend, layers=self.layers, sealed=sealed), np.zeros((0, 7))
+            inference = rows is not None and self._rule != NORMALISED and not callable(self.utility)
+            own, rows = partial(descend, layers=self.layers, inference=inference), np.zeros((0, 7))
         plan = self._schedule(rows), self._start, self._effort, self._seed
         return Passes(descend, own, *plan, history, self.training)(batch)
 
 
 def learned_kinds(learnable: Any) -> list[str]:
+    """Check the argument `learnable`, and list the kinds of parameter that it names."""
     if isinstance(learnable, str) or not isinstance(learnable, Sequence):
         checks.one_of("learnable", learnable, (False, True, *KINDS))
         return [learnable] if isinstance(learnable, str) else list(KINDS) * learnable

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from risbf_torch.core.alphabet import Alphabet
 from risbf_torch.io.disk import bundled
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.schedule import (
@@ -25,43 +24,46 @@ _LOGARITHMIC = [PRECODER_STEP, SURFACE_STEP, BOOST, SHARPNESS]
 
 
 def stretch(knots: np.ndarray, count: int) -> np.ndarray:
-    """`Schedule.layers` [count, 7] through evenly spaced `knots` [n, 7], which hold sizes as logs."""
+    """`Schedule.layers` [count, 7] through evenly spaced `knots` [n, 7].
+
+    The knots hold the steps, the boost and the sharpness as logarithms.
+    """
     places, depth = np.linspace(0, 1, len(knots)), np.linspace(0, 1, count)
     layers = np.stack([np.interp(depth, places, column) for column in knots.T], 1)
     layers[:, _LOGARITHMIC] = np.exp(layers[:, _LOGARITHMIC])
     return layers
 
 
-def shipped_name(alphabet: Alphabet, multiuser: bool) -> str:
-    """That of the weights and the schedule that were tuned for the nearest number of states."""
-    states = "continuous" if alphabet.continuous else f"{min(round(math.log2(len(alphabet.basis))), 3)}bit"
+def shipped_name(n_states: int, multiuser: bool) -> str:
+    """The name of what was tuned nearest to `n_states`, which is 0 for continuous phases."""
+    states = f"{min(round(math.log2(n_states)), 3)}bit" if n_states else "continuous"
     return f"users-{states}" if multiuser else states
 
 
-def for_states(layers: np.ndarray, alphabet: Alphabet) -> np.ndarray:
-    """`layers` that were tuned for at most 8 states, for `alphabet`.
+def for_states(layers: np.ndarray, n_states: int) -> np.ndarray:
+    """`layers` that were tuned for at most 8 states, adapted to `n_states`.
 
-    With n times the states, each has 1/n of the weight. Steps shrink with that, and the pull stays as strong.
+    With n times the states, each has 1/n of the mix. Steps shrink with that, and the pull stays as strong.
     """
-    share, layers = min(8 / len(alphabet.basis), 1), layers.copy()
+    share, layers = 8 / max(n_states, 8), layers.copy()
     layers[:, SURFACE_STEP] *= share
     layers[:, PULL] /= share
     return layers
 
 
-def tuned_layers(alphabet: Alphabet, multiuser: bool, count: int | None = None) -> np.ndarray:
+def tuned_layers(n_states: int, multiuser: bool, count: int | None = None) -> np.ndarray:
     """`Schedule.layers` for a soft random start, as `benchmarks/annealing.py` tuned them."""
     tuned = json.loads((bundled("checkpoints") / "annealing.json").read_text())[
-        shipped_name(alphabet, multiuser)
+        shipped_name(n_states, multiuser)
     ]
-    return for_states(stretch(np.array(tuned["knots"]), count or tuned["n_layers"]), alphabet)
+    return for_states(stretch(np.array(tuned["knots"]), count or tuned["n_layers"]), n_states)
 
 
 @functools.lru_cache(maxsize=32)
-def _annealed(alphabet: Alphabet, multiuser: bool) -> Schedule:
-    return Schedule(NORMALISED, tuned_layers(alphabet, multiuser))
+def _annealed(n_states: int, multiuser: bool) -> Schedule:
+    return Schedule(NORMALISED, tuned_layers(n_states, multiuser))
 
 
 def annealed(batch: Batch) -> Schedule:
-    """The schedule that suits `batch`."""
-    return _annealed(batch.wiring.alphabet, batch.n_users > 1)
+    """The annealed schedule that suits the states and the users of `batch`."""
+    return _annealed(batch.relaxation.n_states, batch.n_users > 1)

@@ -12,7 +12,7 @@ import torch
 from risbf_torch import checks
 from risbf_torch.descent import loop
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.outcome import Outcome
 
 BACKENDS = ("auto", "torch", "numba")
 # (batch, schedule, start, history=False), as `loop.descend`
@@ -30,6 +30,8 @@ def choose(backend: str, batch: Batch, obstacle: str | None = None) -> Descend:
         return loop.descend
     if callable(batch.utility):
         obstacle = "cannot run a utility of your own"
+    if not batch.link_kind.IS_LINEAR:
+        obstacle = "cannot solve coupled channels"
     if obstacle is None:
         kernel = load_kernel()
         if not isinstance(kernel, str):

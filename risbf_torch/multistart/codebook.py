@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from risbf_torch.core.utility import utility_value
-from risbf_torch.descent.closing import water_filled
 from risbf_torch.multistart.backends import Descend
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome, Problem
-from risbf_torch.problem.schedule import HELD, Start
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.problem import Problem
+from risbf_torch.problem.schedule import FIXED_RIS, Start
 from risbf_torch.problem.water_filling import capacity, mode_gains
 
 _BLOCK_ENTRIES = 2**18  # of the outcomes that are held at once
@@ -27,14 +27,14 @@ def best_listed(batch: Batch, descend: Descend, settings: Callable[[Tensor], Ten
     Args:
         settings: Gives the settings [n, n_controls] numbered [n], from 0 to `count` - 1.
     """
-    size = batch.n_subcarriers * (len(batch.wiring.owner) + batch.n_users * batch.channels.n_tx)
+    size = batch.n_subcarriers * (batch.wiring.n_paths + batch.n_users * batch.channels.n_tx)
     block, weights = max(1, _BLOCK_ENTRIES // size), batch.rows(batch.weights, 1)
     best = torch.zeros(batch.size, dtype=torch.int64, device=batch.device)
     for rows in np.array_split(np.arange(batch.size), -(-batch.size // max(1, block // count))):
         parts = []
         for numbers in torch.arange(count, device=batch.device).split(block):
             start = Start(settings(numbers).repeat(len(rows), 1))
-            rates = descend(batch.only(rows.repeat(len(numbers))), HELD, start).user_rates
+            rates = descend(batch.only(rows.repeat(len(numbers))), FIXED_RIS, start).user_rates
             parts.append(rates.unflatten(0, (len(rows), -1)))
         nats = torch.cat(parts, 1).double() * np.log(2)
         served = weights[rows, None] * (nats > 0).any(1, keepdim=True)
@@ -43,13 +43,13 @@ def best_listed(batch: Batch, descend: Descend, settings: Callable[[Tensor], Ten
 
 
 def digits(numbers: Tensor, base: int, count: int) -> Tensor:
-    """The settings [..., count] that `numbers` [...] spell."""
+    """The settings [..., count] whose states are the digits of `numbers` [...] in `base`."""
     return numbers[..., None] // base ** torch.arange(count, device=numbers.device) % base
 
 
 def best_of_all(batch: Batch, descend: Descend) -> Tensor:
     """`best_listed`, of every setting that the panel has."""
-    base, count = batch.wiring.basis.shape[1], batch.wiring.n_controls
+    base, count = batch.relaxation.n_states, batch.relaxation.n_controls
     return best_listed(batch, descend, lambda numbers: digits(numbers, base, count), base**count)
 
 
@@ -59,34 +59,39 @@ def best_codeword(batch: Batch, descend: Callable[[], Descend]) -> Tensor:
 
     Its +1 is the static state and its -1 the state farthest from that.
     """
-    wiring, channels = batch.wiring, batch.channels
-    order = 1 << (wiring.n_controls - 1).bit_length()
+    relaxation, channels = batch.relaxation, batch.channels
+    order = 1 << (relaxation.n_controls - 1).bit_length()
 
     def codewords(numbers: Tensor) -> Tensor:
-        shared = numbers[:, None] & torch.arange(wiring.n_controls, device=numbers.device)
+        shared = numbers[:, None] & torch.arange(relaxation.n_controls, device=numbers.device)
         parity = sum(((shared >> bit) & 1 for bit in range(order.bit_length())), torch.zeros_like(shared)) % 2
-        return torch.where(parity == 0, wiring.static.to(numbers.device), wiring.opposite.to(numbers.device))
+        return torch.where(
+            parity == 0, relaxation.static.to(numbers.device), relaxation.opposite.to(numbers.device)
+        )
 
-    if batch.n_users > 1:
+    if batch.n_users > 1 or not batch.link_kind.IS_LINEAR:
         return best_listed(batch, descend(), codewords, order)
 
     def solve(problem: Problem, _: slice) -> Outcome:
-        return water_filled(problem, codewords(_capacities(problem, order).argmax(1)))
+        return problem.water_filled(codewords(_capacities(problem, order).argmax(1)))
 
-    return batch.map(solve, extra_bytes=32 * len(wiring.owner) * channels.n_rx * channels.n_tx).setting
+    return batch.map(solve, extra_bytes=32 * batch.wiring.n_paths * channels.n_rx * channels.n_tx).setting
 
 
 def _capacities(problem: Problem, order: int) -> Tensor:
     """One user's water-filled rate [batch, order] under every codeword."""
-    link, hull, count = problem.link, problem.hull, problem.link.n_paths
+    link, relaxation, count = problem.link.linear(), problem.relaxation, problem.link.n_paths
     plus, minus = (
-        hull.phi(hull.vertex(s.to(link.scale.device))) for s in (hull.wiring.static, hull.wiring.opposite)
+        relaxation.phi_of(setting.to(link.scale.device))
+        for setting in (relaxation.static, relaxation.opposite)
     )
-    constant = link.matrix((plus + minus) / 2)[:, :, 0]
-    swung = link.receive[..., :count] * ((plus - minus) / 2)[..., None, :]
+    constant = link.at((plus + minus) / 2).matrix()[:, :, 0]
+    switched = link.receive[..., :count] * ((plus - minus) / 2)[..., None, :]
     nats = link.scale.new_zeros(len(constant), order)
     for k in range(constant.shape[1]):
-        controls = hull.to_controls(swung[:, k, :, None] * link.transmit[:, k, :, :count].mT).movedim(-1, 1)
+        controls = relaxation.to_controls(
+            switched[:, k, :, None] * link.transmit[:, k, :, :count].mT
+        ).movedim(-1, 1)
         h = (
             _transform(pad(controls, (0, 0, 0, 0, 0, order - controls.shape[1])).contiguous())
             + constant[:, k, None]

@@ -2,55 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from risbf_torch import checks
-from risbf_torch.core.channels import Channels
-from risbf_torch.core.panel import Panel
-from risbf_torch.core.rates import check_channels, check_precoder
-from risbf_torch.core.solution import Solution
 from risbf_torch.multistart.annealing import annealed
 from risbf_torch.multistart.backends import Descend
 from risbf_torch.multistart.codebook import best_codeword
 from risbf_torch.multistart.restarts import at_least_static, keep_better, retry, soft_starts
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome
-from risbf_torch.problem.schedule import BACKTRACKING, DEAD_MODE, HELD, NORMALISED, Schedule, Start
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.schedule import BACKTRACKING, DEAD_MODE, FIXED_RIS, NORMALISED, Schedule, Start
 
 STARTS = ("static", "hadamard", "random", "spectral", "soft")
 # With more controls than this, a static RIS is too far behind to be worth checking.
 SMALL_PANEL = 64
-
-
-def given_arguments(
-    channels: Channels, panel: Panel, n_streams: int, start: Any, precoder: Any
-) -> dict[str, Tensor]:
-    """Check a call's `start` and `precoder`, and return those that were given as `Batch` takes them."""
-    check_channels(channels)
-    given = {}
-    if start is not None:
-        lead = start.rate.shape if isinstance(start, Solution) else None
-        first = channels.banded_phi(
-            "start", start.phi if isinstance(start, Solution) else start, lead
-        ).detach()
-        if first.is_complex() or first.is_floating_point():
-            given["start"] = first.to(channels.dtype)
-        elif panel.continuous:
-            raise ValueError("start holds integer states, but continuous phases have none; give coefficients")
-        else:
-            given["start"] = first.long()
-            for extreme in given["start"].aminmax() if checks.has_values(first) else ():
-                checks.whole("each state of start", int(extreme), 0, panel.n_states - 1)
-    if precoder is not None:
-        if channels.n_users > 1:
-            raise ValueError(
-                "precoder cannot start several users, who are solved on the dual uplink; give start"
-            )
-        given["precoder"] = check_precoder(precoder, channels, n_streams).to(channels.dtype)
-    return given
 
 
 class Passes(NamedTuple):
@@ -59,6 +26,7 @@ class Passes(NamedTuple):
     Attributes:
         descend: The back end.
         own: The same, through the model's layers.
+        schedule, start, effort, seed, history: As in `DACBPG`.
         training: If so, the static RIS gets a single start, since more would cost more than the network.
     """
 
@@ -72,13 +40,13 @@ class Passes(NamedTuple):
     training: bool = False
 
     def __call__(self, batch: Batch) -> Outcome:
-        start, wiring = self._first(batch), batch.wiring
+        start, relaxation = self._first(batch), batch.relaxation
         out = self.own(batch, self.schedule, start, self.history)
         if self.schedule.rule == BACKTRACKING:
             return self._leave_saddles(batch, start, out)
-        if self.schedule.rule == NORMALISED and wiring.n_controls <= SMALL_PANEL:
+        if self.schedule.rule == NORMALISED and relaxation.n_controls <= SMALL_PANEL:
             if self.training:
-                out = keep_better(batch, out, self.descend(batch, HELD, Start(wiring.static)))
+                out = keep_better(batch, out, self.descend(batch, FIXED_RIS, Start(relaxation.static)))
             else:
                 out = at_least_static(self.descend, batch, out)
         if self.effort > 1:
@@ -88,13 +56,14 @@ class Passes(NamedTuple):
         return out
 
     def _first(self, batch: Batch) -> Start:
-        wiring, given = batch.wiring, batch.given
+        """The start that the call gave, or else the one that the model names."""
+        relaxation, given = batch.relaxation, batch.given
         if "start" in given:
-            start = Start(batch.rows(wiring.setting(given["start"]), 1))
+            start = Start(batch.rows(relaxation.setting_of(given["start"]), 1))
         elif self.start == "hadamard":
             start = Start(best_codeword(batch, lambda: self.descend))
         elif self.start in ("static", "random"):
-            start = Start(wiring.static if self.start == "static" else wiring.random(self.seed))
+            start = Start(relaxation.static if self.start == "static" else relaxation.random(self.seed))
         else:
             start = soft_starts(batch, self.seed) if self.start == "soft" else Start()
         if "precoder" not in given:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,8 +15,10 @@ from risbf_torch.core.rates import without_autocast
 from risbf_torch.core.utility import weight_shares
 from risbf_torch.multistart.backends import Descend
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome, better, wins
-from risbf_torch.problem.schedule import HELD, Start
+from risbf_torch.problem.outcome import Outcome, better, wins
+from risbf_torch.problem.problem import Problem
+from risbf_torch.problem.schedule import FIXED_RIS, Start
+from risbf_torch.problem.water_filling import capacity
 
 # Of a soft random start, as a share of the spectral one's distance from the centre.
 _RANDOM_SIZE = 0.6
@@ -39,11 +42,12 @@ def soft_starts(batch: Batch, seed: int, first: int = 0, count: int = 1) -> Star
 
 
 def keep_better(batch: Batch, holder: Outcome, challenger: Outcome) -> Outcome:
+    """Each channel's better outcome, by the utility of `batch`."""
     return better(holder, challenger, batch.rows(batch.weights, 1), batch.utility)
 
 
 def retry(batch: Batch, holder: Outcome, chosen: Tensor, run: Callable[[Batch, Tensor], Outcome]) -> Outcome:
-    """Challenge the `chosen` [batch] channels with `run`, which gets them and their numbers."""
+    """Solve the `chosen` [batch] channels again, and keep the better. `run` gets them and their numbers."""
     if not chosen.any():
         return holder
     rows = chosen.nonzero()[:, 0]
@@ -52,15 +56,15 @@ def retry(batch: Batch, holder: Outcome, chosen: Tensor, run: Callable[[Batch, T
     return Outcome(*(torch.index_copy(old, 0, rows, new) for old, new in zip(holder, best, strict=True)))
 
 
-def is_crowded(batch: Batch) -> bool:
-    """Whether streams compete for the antennas. Which of them to favour then makes local optima."""
+def is_overloaded(batch: Batch) -> bool:
+    """Whether there are more streams than half the antennas. Which to favour then makes local optima."""
     return batch.n_users > 1 and 2 * batch.n_users * batch.n_streams > batch.channels.n_tx
 
 
-def best_held(descend: Descend, batch: Batch, setting: Tensor) -> Outcome:
+def best_precoded(descend: Descend, batch: Batch, setting: Tensor) -> Outcome:
     """`setting` [1 or batch, n_controls] with the best precoder that several starts find."""
-    best = descend(batch, HELD, Start(setting))
-    if not is_crowded(batch):
+    best = descend(batch, FIXED_RIS, Start(setting))
+    if not is_overloaded(batch):
         return best
     size, served = batch.size, (batch.rows(batch.weights, 1) > 0).repeat_interleave(batch.n_streams, 1)
     starts = _random_precoders(served.shape[1], batch.channels.n_rx).to(batch.device, batch.dtype)
@@ -70,35 +74,57 @@ def best_held(descend: Descend, batch: Batch, setting: Tensor) -> Outcome:
             setting.detach().expand(size, -1).repeat(len(some), 1),
             precoder=precoder.expand(-1, batch.n_subcarriers, -1, -1),
         )
-        found = descend(batch.only(np.tile(np.arange(size), len(some))), HELD, start)
+        found = descend(batch.only(np.tile(np.arange(size), len(some))), FIXED_RIS, start)
         for each in zip(*(field.split(size) for field in found), strict=True):
             best = keep_better(batch, best, Outcome(*each))
     return best
 
 
 def at_least_static(descend: Descend, batch: Batch, holder: Outcome) -> Outcome:
-    """`holder`, or a static RIS where that is better. A crowd's many starts run only where they can win."""
-    static = batch.wiring.static
-    if not is_crowded(batch) or callable(batch.utility):
-        return keep_better(batch, holder, best_held(descend, batch, static))
+    """`holder`, or a static RIS where that is better.
+
+    With many streams for the antennas, a static RIS needs 17 precoder starts. Skip them where its capacity
+    bound is below the current rate.
+    """
+    static = batch.relaxation.static
+    if not is_overloaded(batch) or callable(batch.utility):
+        return keep_better(batch, holder, best_precoded(descend, batch, static))
     return retry(
-        batch, holder, _static_may_win(batch, holder), lambda part, _: best_held(descend, part, static)
+        batch, holder, _static_may_win(batch, holder), lambda part, _: best_precoded(descend, part, static)
     )
 
 
 @torch.no_grad()
 def _static_may_win(batch: Batch, holder: Outcome) -> Tensor:
     """[batch]: whether a bound on the static rates, shared as the utility likes best, beats `holder`."""
-    static = batch.wiring.static.to(batch.device)
+    static = batch.relaxation.static.to(batch.device)
     rates, weights = widen(holder.user_rates), batch.rows(batch.weights, 1)
     counted = weights if batch.utility == "sum" else (weights > 0).to(weights.dtype)
     with without_autocast(batch.device):
-        total = _ROOM * torch.cat([batch.problem(c).rate_bound(static, counted[c]) for c in batch.chunks()])
+        total = _ROOM * torch.cat([_rate_bound(batch.problem(c), static, counted[c]) for c in batch.chunks()])
     if batch.utility == "sum":
         return total > (rates * weights).sum(-1)
     shared = total[:, None] * weight_shares(weights)
     # A user whom neither side serves leaves the comparison, and so has no share to bound.
     return wins(shared, rates, weights, batch.utility) | ((rates == 0) & (weights > 0)).any(-1)
+
+
+def _rate_bound(problem: Problem, setting: Tensor, weights: Tensor) -> Tensor:
+    """Bit/s/Hz [batch] that no precoder's sum of several users' rates, by `weights` [batch, U], exceeds.
+
+    Each drop from one weight to the next counts the users above it, whose rates sum to at most
+    the capacity of their pooled antennas.
+    """
+    h = widen(problem.response(setting).matrix()).mT
+    power = problem.objective.root_gain.square() * (problem.link.n_users * problem.n_streams)
+    levels = weights.sort(-1).values
+    drops, bound = levels.diff(prepend=torch.zeros_like(levels[:, :1])), torch.zeros_like(power)
+    for j in drops.any(0).nonzero()[:, 0].tolist():
+        above = (weights >= levels[:, j, None])[:, None, :, None, None]
+        # Not `mode_gains`, whose Gram matrix loses the weak modes that count at high SNR.
+        gains = torch.linalg.svdvals((h * above).flatten(-3, -2)).square()
+        bound = bound + drops[:, j] * capacity(gains * (power / gains.shape[-1])[:, None, None]).mean(1)
+    return bound / math.log(2)
 
 
 def _random_precoders(n_rows: int, n_in: int) -> Tensor:

@@ -11,6 +11,7 @@ from risbf_torch.core.rates import MAX_SNR_DB
 from risbf_torch.core.solution import Solution
 from risbf_torch.multistart.backends import load_kernel
 from risbf_torch.multistart.passes import SMALL_PANEL
+from risbf_torch.problem.arguments import checked_batch
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.schedule import NORMALISED, Schedule, Start
 
@@ -26,6 +27,8 @@ def is_one_channel(channels: Any, snr_db: Any) -> bool:
         and abs(snr_db) <= MAX_SNR_DB
         and channels.batch_shape in ((), (1,))
         and not channels.multiuser
+        and channels.error is None
+        and channels.element_order == "rows"
         and channels.h_sr.is_cpu
     )
 
@@ -50,13 +53,13 @@ def solve_one(
     if (repeat := _prepared.get(key)) is None:
         if len(_prepared) >= _MOST_KEPT:
             _prepared.clear()
-        repeat = _prepared[key] = _prepare(Batch(channels, snr_db, n_streams, panel), start)
+        repeat = _prepared[key] = _prepare(checked_batch(channels, snr_db, n_streams, panel), start)
     return repeat(hops, snr_db, schedule) if repeat else None
 
 
 def _prepare(batch: Batch, start: str) -> Any:
-    kernel, wiring = load_kernel(), batch.wiring
+    kernel, relaxation = load_kernel(), batch.relaxation
     whole = [hop.numel() for hop in batch.hops] == [hop.numel() for hop in batch.channels.hops]
-    if isinstance(kernel, str) or not (whole and wiring.plain and wiring.same_elements):
+    if isinstance(kernel, str) or not (whole and relaxation.is_plain and batch.wiring.same_elements):
         return False
-    return kernel.Repeat(batch, Start(wiring.static if start == "static" else None))
+    return kernel.Repeat(batch, Start(relaxation.static if start == "static" else None))

@@ -1,13 +1,10 @@
-"""One call: any batch shape as a flat list of problems, and their outcome as a `Solution`."""
+"""One call's problems as a flat list, which the solvers take in chunks of bounded size."""
 
 from __future__ import annotations
 
 import copy
-import functools
 import math
-import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -16,11 +13,13 @@ from torch import Tensor
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels, flat_rows
 from risbf_torch.core.panel import Panel
-from risbf_torch.core.rates import check_channels, check_weights, score, snr_tensor, without_autocast
-from risbf_torch.core.solution import Solution
+from risbf_torch.core.rates import without_autocast
 from risbf_torch.core.utility import Utility
-from risbf_torch.problem.problem import Outcome, Problem
-from risbf_torch.problem.schedule import DOUBLE_LOUD, SINGLE_LOUD
+from risbf_torch.problem.link import Link
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.paths import Paths
+from risbf_torch.problem.problem import Problem
+from risbf_torch.problem.relaxation import relaxation_of
 from risbf_torch.problem.wiring import wiring_of
 
 # On a CPU a chunk should fit the last cache, unless a loop's many small operations cost more than
@@ -29,108 +28,80 @@ _CHUNK_BYTES, _LOOP_CHUNK_BYTES, _DEVICE_CHUNK_BYTES = 2**25, 2**27, 2**29
 # The dimensions of each optional argument that are not batch.
 _GIVEN_DIMS = {"start": 2, "precoder": 4}
 
-P = ParamSpec("P")
-R = TypeVar("R")
-
-
-def eagerly(function: Callable[P, R]) -> Callable[P, R]:
-    """Keep torch's tracers out of `function`, which branches on data and may call the kernel.
-
-    `torch.compiler.disable` as a decorator would import the compiler, which takes a second.
-    """
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(function)(*args, **kwargs)
-        checks.untraced()
-        return function(*args, **kwargs)
-
-    return call
-
-
-def _warn_of_last_axis(shape: tuple[int, ...]) -> None:
-    """Sionna lines one value for each example up with the first axis; broadcasting takes the last."""
-    warnings.warn(
-        f"snr_db [{shape[0]}] broadcasts along the last axis of the batch {list(shape)}; for one value for "
-        f"each example, give it the shape {[shape[0]] + [1] * (len(shape) - 1)}",
-        stacklevel=5,
-    )
-
 
 class Batch:
-    """The checked arguments of one call. Broadcast inputs are never expanded beyond a chunk.
+    """The arguments of one call, as `checked_batch` makes them. Broadcast ones are expanded chunk by chunk.
 
     Args:
+        snr_db, weights: [...] and [..., n_users], in double precision.
         panel: The hardware, or None for no RIS.
         given: `start` [..., 1 or K, n_ris] and `precoder` [..., 1 or K, U, n_tx, S], if there are any.
 
     Attributes:
+        shape, size: The common batch shape of the arguments, and the number of channels in hand.
+        index: Which of the flat batch's channels are in hand; None for all.
         hops: [..., K, rows, columns] over the wiring's paths, with the users' rows stacked.
-        index: Which of the flat batch's channels are meant; None for all.
+        link_kind: The kind of `Link` that those make.
     """
 
     def __init__(
         self,
         channels: Channels,
-        snr_db: Any,
+        snr_db: Tensor,
         n_streams: int,
         panel: Panel | None,
-        weights: Any = None,
-        utility: Utility = "sum",
-        **given: Tensor,
+        weights: Tensor,
+        utility: Utility,
+        given: dict[str, Tensor],
     ) -> None:
-        check_channels(channels)
-        n_tx, n_rx, n_ris, n_bands = channels.n_tx, channels.n_rx, channels.n_ris, channels.n_subcarriers
-        self.n_streams = checks.whole("n_streams", n_streams)
-        if n_streams > min(n_tx, n_rx):
-            raise ValueError(
-                f"n_streams must be at most {min(n_tx, n_rx)} with {n_tx} transmit and {n_rx} receive "
-                f"antennas{' for each user' * channels.multiuser}, got {n_streams}"
-            )
-        if utility != "sum" and not channels.multiuser:
-            raise ValueError(f"utility={utility!r} weighs users, and needs channels with multiuser=True")
         self.channels, self.panel, self.utility, self.given = channels, panel, utility, given
-        self.n_users, self.n_subcarriers = channels.n_users, n_bands
+        self.snr_db, self.weights, self.n_streams = snr_db, weights, int(n_streams)
+        self.n_users, self.n_subcarriers = channels.n_users, channels.n_subcarriers
         self.dtype, self.device = channels.dtype, channels.device
-        self.snr_db, self.weights = snr_tensor(snr_db, self.device), check_weights(weights, channels)
-        checks.no_tangents(*channels.hops, self.snr_db, self.weights, *given.values())
         self.shape = checks.broadcast(
             channels=channels.batch_shape,
-            snr_db=self.snr_db.shape,
-            weights=self.weights.shape[:-1],
+            snr_db=snr_db.shape,
+            weights=weights.shape[:-1],
             **{name: value.shape[: -_GIVEN_DIMS[name]] for name, value in given.items()},
         )
-        if (
-            channels.wideband
-            and len(channels.batch_shape) > 1
-            and self.snr_db.shape == channels.batch_shape[:1] != (1,)
-        ):
-            _warn_of_last_axis(channels.batch_shape)
         self.size = math.prod(self.shape)
         self.index: np.ndarray | None = None
-        if not self.size:
-            raise ValueError(f"the batch must hold at least one channel, got shape {list(self.shape)}")
 
-        hops = list(channels.hops)
-        if channels.multiuser:
-            hops[1:] = [hop.flatten(-3, -2) for hop in hops[1:]]
-        if not channels.wideband:
-            hops = [hop.unsqueeze(-3) for hop in hops]
-        self.wiring = wiring_of(panel, n_ris, hops[0].shape[-2] // n_ris, min(n_tx, self.n_users * n_rx))
-        if len(self.wiring.basis) not in (1, n_bands):
+        paths, n_ris = channels.paths(), channels.n_ris
+        side = min(channels.n_tx, self.n_users * channels.n_rx)
+        self.wiring = wiring_of(panel, n_ris, paths[0].shape[-2] // n_ris, side, channels.is_cascaded)
+        self.relaxation = relaxation_of(self.wiring)
+        self.link_kind: type[Link] = Paths
+        if len(self.relaxation.basis) not in (1, self.n_subcarriers):
             raise ValueError(
-                f"the panel's states are for {len(self.wiring.basis)} subcarriers, "
-                f"but the channels have {n_bands}"
+                f"the panel's states are for {len(self.relaxation.basis)} subcarriers, "
+                f"but the channels have {self.n_subcarriers}"
             )
+        k = self.n_subcarriers
         self.hops = [
-            hop if hop.shape[-3] == n_bands else hop.expand(*hop.shape[:-3], n_bands, -1, -1)
-            for hop in self.wiring.lower(*hops)
+            hop if hop.shape[-3] == k else hop.expand(*hop.shape[:-3], k, -1, -1)
+            for hop in self.wiring.lower(*paths)
         ]
 
     @property
     def channel_bytes(self) -> int:
+        """The memory of one channel's hops."""
         return sum(math.prod(hop.shape[-3:]) for hop in self.hops) * self.dtype.itemsize
+
+    def with_channels(self, channels: Channels) -> Batch:
+        """The same call, on other channels."""
+        return Batch(
+            channels, self.snr_db, self.n_streams, self.panel, self.weights, self.utility, self.given
+        )
+
+    def flattened(self, dtype: torch.dtype) -> Batch:
+        """A copy of the channels in hand, with one batch dimension and in the precision `dtype`."""
+        own = self.channels.batch_shape
+        numbers = self.rows(torch.arange(math.prod(own), device="cpu").reshape(own), 0)
+        channels = flat_rows(self.channels, numbers.numpy()).to(dtype)
+        given = {name: self.rows(value, _GIVEN_DIMS[name]) for name, value in self.given.items()}
+        snr_db, weights = self.rows(self.snr_db, 0), self.rows(self.weights, 1)
+        return Batch(channels, snr_db, self.n_streams, self.panel, weights, self.utility, given)
 
     def only(self, rows: np.ndarray) -> Batch:
         """The channels numbered `rows`, which may repeat. Nothing is copied."""
@@ -156,9 +127,11 @@ class Batch:
         return [slice(first, min(first + length, self.size)) for first in range(0, self.size, length)]
 
     def problem(self, chunk: slice) -> Problem:
+        """The problem of a chunk, for the torch solvers."""
         hops = [self.rows(hop, 3, chunk) for hop in self.hops]
+        link, relaxation = self.link_kind.of(hops, self.n_users), self.relaxation.on(hops[0])
         snr_db, weights = self.rows(self.snr_db, 0, chunk), self.rows(self.weights, 1, chunk)
-        return Problem.of(hops, self.wiring, snr_db, self.n_streams, weights, self.utility)
+        return Problem.of(link, relaxation, snr_db, self.n_streams, weights, self.utility)
 
     def map(
         self, solve: Callable[[Problem, slice], Outcome], extra_bytes: int = 0, loops: bool = False
@@ -181,77 +154,10 @@ class Batch:
         return outcome
 
     def not_finite(self) -> ValueError:
-        """Why a result is NaN. Channels were checked when they were made, but may since have changed."""
+        """The error for a result that is NaN. The channels may have changed since they were checked."""
         for name, part in self.channels.parts.items():
             checks.finite(name, part)
         return ValueError(
             f"the rate overflowed the precision of {self.dtype}; "
             "check snr_db, the channels' units and step_size"
         )
-
-    def solve(self, method: Callable[[Batch], Outcome]) -> Solution:
-        """The solution that `method` finds, in the caller's terms."""
-        fields = self._fields(method)
-        precoder, channels = fields["precoder"], self.channels
-        lead = precoder.shape[1:2] * channels.wideband + precoder.shape[2:3] * channels.multiuser
-        items = {"precoder": (*lead, *precoder.shape[3:])}
-        if len(self.wiring.basis) == 1:
-            items["phi"] = items["relaxed"] = (channels.n_ris,)
-        if not channels.multiuser:
-            fields["user_rates"] = None
-        for name, value in fields.items():
-            if value is not None:
-                fields[name] = value.reshape((*self.shape, *items.get(name, value.shape[1:])))
-        return Solution(**fields)
-
-    def _fields(self, method: Callable[[Batch], Outcome]) -> dict[str, Any]:
-        """Those of `Solution` for the flat batch, with every axis."""
-        out, wiring = method(self), self.wiring
-        precoder, rates = out.precoder, out.user_rates
-        if self.channels.multiuser and self.n_users == 1:  # solved as one user, whose weight may be 0
-            served = self.rows(self.weights, 1) > 0
-            precoder, rates = precoder * served[..., None, None, None], rates * served
-        fields = {
-            "precoder": precoder,
-            "states": wiring.element_states(out.setting),
-            "phi": wiring.element_phi(out.phi),
-            "relaxed": wiring.element_phi(out.relaxed),
-            "rate": self._weighted(rates),
-            "iterations": out.iterations,
-            "history": out.history if out.history.shape[1] else None,
-            "user_rates": rates,
-        }
-        loudest = out.loudness.max().item() if checks.has_values(out.loudness) else 0
-        if loudest > DOUBLE_LOUD and self.n_users * self.n_streams > 1:
-            raise ValueError(
-                f"snr_db gives up to {10 * math.log10(loudest):.0f} dB at the receiver, where even "
-                "the precision of complex128 cannot tell streams from rounding noise; check the units"
-            )
-        if loudest > SINGLE_LOUD and self.dtype == torch.complex64:
-            rows = (out.loudness > SINGLE_LOUD).nonzero()[:, 0]
-            for name, value in self.only(rows.cpu().numpy())._in_double(method).items():
-                fields[name] = None if value is None else fields[name].index_copy(0, rows, value)
-        return fields
-
-    def _weighted(self, rates: Tensor) -> Tensor:
-        if not self.channels.multiuser:
-            return rates[:, 0]
-        return (rates * self.rows(self.weights, 1)).sum(-1).to(rates.dtype)
-
-    def _in_double(self, method: Callable[[Batch], Outcome]) -> dict[str, Any]:
-        """`_fields` of channels too loud for single precision: solved in double, rounded, then scored."""
-        own = self.channels.batch_shape
-        numbers = self.rows(torch.arange(math.prod(own), device="cpu").reshape(own), 0)
-        channels = flat_rows(self.channels, numbers.numpy()).to(torch.complex128)
-        snr_db, weights = (
-            self.rows(self.snr_db, 0),
-            self.rows(self.weights, 1) if channels.multiuser else None,
-        )
-        given = {name: self.rows(value, _GIVEN_DIMS[name]) for name, value in self.given.items()}
-        twin = Batch(channels, snr_db, self.n_streams, self.panel, weights, self.utility, **given)
-        fields = dict(vars(Solution(**twin._fields(method)).to(self.dtype)))
-        rates = score(channels, fields["precoder"], fields["phi"], snr_db).float()
-        fields |= {"user_rates": rates, "rate": self._weighted(rates)}
-        if (history := fields["history"]) is not None:
-            fields["history"] = torch.where(history == history[:, -1:], fields["rate"][:, None], history)
-        return fields

@@ -1,53 +1,78 @@
-"""What the layers climb."""
+"""The objective: what the layers climb, and the precoder that it wants for the rounded RIS."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol, Self
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
 
-import torch
 from torch import Tensor
 
-from risbf_torch.core.numerics import energy, widen
+from risbf_torch.core.numerics import log_determinant, orthonormalise, widen
+from risbf_torch.problem.link import Link, Response
+from risbf_torch.problem.paths import Paths
+from risbf_torch.problem.schedule import Schedule
+from risbf_torch.problem.water_filling import best_precoder
+
+# (objective, a link with a fixed RIS, precoder, n_steps) -> the precoder after that many gradient steps
+Climb = Callable[[Any, Paths, Tensor, int], Tensor]
 
 
 class Objective(Protocol):
-    """A function of the received signal, [batch, K, streams, antennas]."""
+    """A function of the received signal [batch, K, U * S, n_out].
 
-    def boosted(self, factor: Tensor | float) -> Self:
-        """That of a channel with `factor` times the amplitude."""
-
-    def sharpened(self, sharpness: float) -> Self:
-        """With any soft minimum in it this sharp."""
-
-    def value(self, signal: Tensor) -> Tensor:
-        """[batch, K], in nats. Their mean is what is climbed."""
-
-    def value_and_slope(self, signal: Tensor) -> tuple[Tensor, Tensor]:
-        """The value, and the gradient of its sum in conj(signal)."""
-
-    def around(self, signal: Tensor) -> Self:
-        """Equal at `signal`, but each subcarrier's value depends on that subcarrier alone."""
-
-
-@dataclass(frozen=True, eq=False)
-class MimoRate:
-    """Equation (3a) without its minus: ln det(I + gain * (H F)^H H F).
+    Each kind is a dataclass whose tensors have the batch first. One that inherits from this class needs
+    only `root_gain`, `value` and `value_and_slope`: the other methods have defaults that suit one user.
 
     Attributes:
-        root_gain: [...], the square root of rho / sigma^2 times the link's scale.
+        root_gain: [batch], the square root of rho / sigma^2 times the link's scale. The signal times this
+            is in units of the noise's amplitude.
     """
 
     root_gain: Tensor
 
-    def boosted(self, factor: Tensor | float) -> MimoRate:
-        return MimoRate(self.root_gain * factor)
+    def value(self, signal: Tensor) -> Tensor:
+        """[batch, K]. The layers climb their mean over the subcarriers."""
 
-    def sharpened(self, sharpness: float) -> MimoRate:
+    def value_and_slope(self, signal: Tensor) -> tuple[Tensor, Tensor]:
+        """The value, and the gradient of its sum in conj(signal)."""
+
+    def boosted(self, factor: Tensor | float) -> Self:
+        """The objective of a channel with `factor` times the amplitude."""
+        return replace(self, root_gain=self.root_gain * factor)  # type: ignore[type-var]
+
+    def sharpened(self, sharpness: float) -> Self:
+        """The objective with this exponent in its soft minimum, if it has one."""
         return self
 
-    def around(self, signal: Tensor) -> MimoRate:
+    def around(self, signal: Tensor) -> Self:
+        """An objective that is equal at `signal`, in which each subcarrier's value depends on it alone."""
         return self
+
+    def served(self, values: Tensor) -> Tensor:
+        """`values` [batch, K, U, rows, columns], with zeros for the users who are to get nothing."""
+        return values
+
+    def final_precoder(self, ris: Response, precoder: Tensor, schedule: Schedule, climb: Climb) -> Tensor:
+        """The precoder [batch, K, U * S, n_in] for the rounded `ris`, from the layers' last one."""
+        return climb(self, ris.fixed_ris, precoder, schedule.closing_steps)
+
+    def to_downlink(self, ris: Response, precoder: Tensor) -> Tensor:
+        """What the transmitter sends, [batch, K, U * S, n_tx], for a final `precoder`."""
+        return precoder
+
+    def user_rates(self, link: Link, ris: Response, precoder: Tensor) -> Tensor:
+        """Bit/s/Hz [batch, U], in double precision, of a `precoder` from `to_downlink`."""
+        nats = MimoRate(self.root_gain).value(ris.signal(link.beams(precoder)))
+        return nats.mean(1, keepdim=True) / math.log(2)
+
+
+@dataclass(frozen=True, eq=False)
+class MimoRate(Objective):
+    """One user's rate in nats, which is equation (3a) without its minus: ln det(I + gain (H F)^H H F)."""
+
+    root_gain: Tensor
 
     def value(self, signal: Tensor) -> Tensor:
         return log_determinant(widen(signal) * self.root_gain[..., None, None, None])
@@ -57,42 +82,8 @@ class MimoRate:
         nats, q = orthonormalise(widen(signal) * gain)
         return nats.sum(-1), (q[..., n_rx:].mH @ q[..., :n_rx] * gain).to(signal.dtype)
 
-
-def orthonormalise(signal: Tensor) -> tuple[Tensor, Tensor]:
-    """Gram-Schmidt on the rows of [signal, I], for `signal` [..., n, columns].
-
-    Unlike a Cholesky factor of the Gram matrix, it cannot fail at high SNR and low rank, and it never
-    makes the host wait for the device.
-
-    Returns:
-        What each row adds to ln det(I + signal signal^H), [..., n]; and the rows [..., n, columns + n].
-    """
-    excesses, rows = _sweep(signal)
-    rows[-1] = _unit(rows[-1], excesses[-1])
-    return torch.cat(excesses, -1).log1p(), torch.cat(rows, -2)
-
-
-def log_determinant(signal: Tensor) -> Tensor:
-    """ln det(I + signal signal^H), [...], for `signal` [..., n, columns]."""
-    return torch.cat(_sweep(signal)[0], -1).log1p().sum(-1)
-
-
-def _unit(row: Tensor, excess: Tensor) -> Tensor:
-    return row * (1 + excess).rsqrt()[..., None]
-
-
-def _sweep(signal: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-    """Each orthogonalised row's squared length less 1; and the rows, all but the last of unit length."""
-    count, columns = signal.shape[-2:]
-    eye = torch.eye(count, dtype=signal.dtype, device=signal.device)
-    rest = torch.cat([signal, eye.expand(*signal.shape[:-2], -1, -1)], -1)
-    excesses, rows = [], []
-    for index in range(count):
-        row, rest = rest.split_with_sizes([1, count - index - 1], -2)
-        # Without the row's own 1, log1p keeps very low rates accurate.
-        excesses.append(energy(row[..., : columns + index]))
-        if index + 1 < count:
-            row = _unit(row, excesses[-1])
-            rest = rest - (rest * row.conj()).sum(-1, keepdim=True) * row
-        rows.append(row)
-    return excesses, rows
+    def final_precoder(self, ris: Response, precoder: Tensor, schedule: Schedule, climb: Climb) -> Tensor:
+        """Water-filling, unless the schedule keeps the layers' own precoder, as the paper does."""
+        if not schedule.water_fill:
+            return precoder
+        return best_precoder(ris.matrix(), self.root_gain, precoder.shape[-2])[:, :, 0]

@@ -1,139 +1,306 @@
-"""The relaxation (5): each control's coefficients are a mix of its states."""
+"""The relaxation: from each control's mix of states to the coefficients, with projection and rounding.
+
+The RIS's variable is real: `mix` [batch, n_basis, n_controls], the paper's t. A path's coefficient is its
+control's mix times a complex basis, as in equation (5). A `setting` [batch, n_controls] is what the panel
+can really do: a state's index, or a unit phase, for each control. Coefficients `phi` are
+[batch, 1 or K, n_paths].
+"""
 
 from __future__ import annotations
 
+import copy
+import functools
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import ClassVar, Self
+
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from risbf_torch.core.numerics import inverse_root, power, project_circle, project_simplex
+from risbf_torch.problem.schedule import SOFTNESS
 from risbf_torch.problem.wiring import Wiring
 
 
-class Hull:
-    """One table of states for all, and a path for each control. It lives on the channels' device.
+class Relaxation(ABC):
+    """What the solvers may ask of a panel. `Simplex` and `Circle` are its two kinds.
 
-    The RIS variable is real: `weights` [batch, n_basis, n_controls]. For a table, the basis is the states
-    and the weights lie in the simplex. For a circle of radius a, it is (a, ja) and they lie on the unit
-    circle. A `setting` [batch, n_controls] is the index of a state, or a unit phase, for each control.
-    Coefficients `phi` are [batch, 1 or K, n_paths].
+    Its tables are NumPy arrays, which the kernel shares. Call `on` before any method that takes or returns
+    a mix or coefficients.
+
+    Attributes:
+        basis: [1 or K, n_basis, 1 or n_paths].
+        directions: Like `basis`: how a coefficient moves with each entry of the mix.
+        centre: Every entry of the mix at the centre of the hull.
+        n_states: Of each control; 0 for continuous phases.
     """
 
-    def __init__(self, wiring: Wiring, like: Tensor) -> None:
-        self.wiring, self.continuous, self.centre = wiring, wiring.continuous, wiring.alphabet.centre
-        self.banded = len(wiring.basis) > 1
-        self._basis, self._directions, self._leaning = (
+    IS_DISCRETE: ClassVar[bool]
+    _basis: Tensor
+    _directions: Tensor
+    _soft_directions: Tensor
+    _owner: Tensor | None
+
+    def __init__(self, wiring: Wiring, basis: ndarray, directions: ndarray, centre: float) -> None:
+        self.wiring, self.basis, self.directions, self.centre = wiring, basis, directions, centre
+        self.n_basis, self.n_controls, self.n_states = basis.shape[1], wiring.n_controls, wiring.n_states
+        self.per_subcarrier = len(basis) > 1
+        # Whether each control has one path, and all have the same states.
+        self.is_plain = wiring.n_paths == wiring.n_controls and basis.size == self.n_basis
+        # The largest modulus of a coefficient, or 1, that of the direct link.
+        self.max_modulus = max(float(abs(basis).max()), 1.0)
+        typical = self._typical(directions)
+        longest = np.maximum(abs(typical).max(0), 1e-300) * (self.n_states or 1)
+        # [n_basis, 1 or n_controls]: the soft mix towards phase z is centre + Re(conj(this) z).
+        self.soft_directions = typical * (SOFTNESS / longest)
+
+    def _typical(self, table: ndarray) -> ndarray:
+        """What stands for each control, [n_basis, 1 or n_controls]: its first path, in mid-band."""
+        middle = table[len(table) // 2]
+        return middle if middle.shape[1] == 1 else middle[:, self.wiring.first_paths]
+
+    def on(self, like: Tensor) -> Self:
+        """The same relaxation, for tensors of the device and the precision of `like`."""
+        placed = copy.copy(self)
+        placed._basis, placed._directions, placed._soft_directions = (
             torch.from_numpy(table).to(like.device, like.dtype)
-            for table in (wiring.basis, wiring.directions, wiring.leaning)
+            for table in (self.basis, self.directions, self.soft_directions)
         )
+        placed._owner = None if self.is_plain else torch.from_numpy(self.wiring.owner).to(like.device)
+        return placed
 
-    @staticmethod
-    def of(wiring: Wiring, like: Tensor) -> Hull:
-        return (Hull if wiring.plain else _WiredHull)(wiring, like)
-
-    def phi(self, weights: Tensor) -> Tensor:
+    def phi(self, mix: Tensor) -> Tensor:
         """Equation (5)."""
-        basis = torch.view_as_real(self._basis[0, :, 0]).T
-        return torch.complex(*(basis.expand(len(weights), -1, -1) @ weights).unbind(1))[:, None]
+        if self.is_plain:
+            basis = torch.view_as_real(self._basis[0, :, 0]).T
+            return torch.complex(*(basis.expand(mix.shape[0], -1, -1) @ mix).unbind(1))[:, None]
+        rows = self.to_paths(mix)[:, :, None]
+        terms = (rows[:, m] * self._basis[:, m] for m in range(1, self.n_basis))
+        return sum(terms, rows[:, 0] * self._basis[:, 0])
 
-    def pull_back(self, gradient: Tensor) -> Tensor:
-        """Equation (11): the gradient in the weights, from that in conj(phi)."""
-        directions = 2 * torch.view_as_real(self._directions[0, :, 0])
-        return directions.expand(len(gradient), -1, -1) @ torch.cat([gradient.real, gradient.imag], 1)
-
-    def to_paths(self, values: Tensor) -> Tensor:
-        """[..., n_paths]: each path gets its control's value."""
-        return values
-
-    def to_controls(self, values: Tensor) -> Tensor:
-        """[..., n_controls]: each control gets the sum of its paths' values."""
-        return values
-
-    def project(self, weights: Tensor) -> Tensor:
-        """The nearest feasible weights."""
-        if not self.continuous:
-            return project_simplex(weights)
-        return self.vertex(project_circle(torch.complex(*weights.unbind(1))))
-
-    def nearest(self, phi: Tensor) -> Tensor:
-        """The setting whose coefficients are nearest to `phi`."""
-        if self.continuous:
-            return project_circle(self.to_controls(phi[:, 0]))
-        mean = (self._basis - self._directions)[:, 0]
-        sizes = self.to_controls(power(self._directions).sum(0).expand(-1, phi.shape[-1]))
-        return (sizes - self.pull_back(phi.detach() - mean)).min(1).indices
-
-    def vertex(self, setting: Tensor) -> Tensor:
-        """The weights of `setting`."""
-        real = self._basis.real.dtype
-        if self.continuous:
-            return torch.stack([setting.real, setting.imag], 1).to(real)
-        every = torch.arange(self._basis.shape[1], device=setting.device)
-        return (setting[:, None] == every[:, None]).to(real)
-
-    def lean(self, phases: Tensor) -> Tensor:
-        """Weights well inside the hull that lean towards `phases` [batch, n_controls]."""
-        return self.centre + (self._leaning.conj() * phases[:, None]).real
-
-    def soften(self, aim: Tensor) -> Tensor:
-        """A smooth stand-in for the coefficients that weights `aim` would be projected and rounded to."""
-        aim = aim - aim.mean(1, keepdim=True)
-        return self.phi((aim * inverse_root(aim.square().mean((1, 2), keepdim=True))).softmax(1))
-
-
-class _WiredHull(Hull):
-    """Several paths on a control, or states that vary by element or by subcarrier."""
-
-    def __init__(self, wiring: Wiring, like: Tensor) -> None:
-        super().__init__(wiring, like)
-        self._owner = torch.from_numpy(wiring.owner).to(like.device)
-
-    def phi(self, weights: Tensor) -> Tensor:
-        rows = self.to_paths(weights)[:, :, None]
-        return sum(
-            (rows[:, m] * self._basis[:, m] for m in range(1, rows.shape[1])), rows[:, 0] * self._basis[:, 0]
-        )
-
-    def pull_back(self, gradient: Tensor) -> Tensor:
+    def mix_gradient(self, gradient: Tensor) -> Tensor:
+        """Equation (11): the gradient in the mix, from that in conj(phi)."""
+        if self.is_plain:
+            directions = 2 * torch.view_as_real(self._directions[0, :, 0])
+            return directions.expand(gradient.shape[0], -1, -1) @ torch.cat([gradient.real, gradient.imag], 1)
         rows = [(direction.conj() * gradient).real.sum(1) for direction in self._directions.unbind(1)]
         return 2 * self.to_controls(torch.stack(rows, 1))
 
     def to_paths(self, values: Tensor) -> Tensor:
-        return values[..., self._owner]
+        """[..., n_paths]: each path gets its control's value."""
+        return values if self._owner is None else values[..., self._owner]
 
     def to_controls(self, values: Tensor) -> Tensor:
-        sums = values.new_zeros(*values.shape[:-1], self.wiring.n_controls)
-        return sums.index_add(-1, self._owner, values)
+        """[..., n_controls]: each control gets the sum of its paths' values."""
+        if self._owner is None:
+            return values
+        return values.new_zeros(*values.shape[:-1], self.n_controls).index_add(-1, self._owner, values)
+
+    def soft_mix(self, phases: Tensor) -> Tensor:
+        """A mix well inside the hull, on the side of the unit `phases` [batch, n_controls]."""
+        return self.centre + (self._soft_directions.conj() * phases[:, None]).real
+
+    def phi_of(self, setting: Tensor) -> Tensor:
+        """The coefficients of `setting`."""
+        return self.phi(self.vertex(setting))
+
+    @property
+    @abstractmethod
+    def is_planar(self) -> bool:
+        """Whether a coefficient can move in two directions, and not only along a line."""
+
+    @property
+    @abstractmethod
+    def static(self) -> Tensor:
+        """The setting [1, n_controls] of a static RIS: each control in its reflecting state nearest to 1."""
+
+    @property
+    @abstractmethod
+    def opposite(self) -> Tensor:
+        """The setting [1, n_controls] farthest from the static one: the -1 of a binary codebook."""
+
+    @abstractmethod
+    def random(self, seed: int) -> Tensor:
+        """A uniformly random setting [1, n_controls]."""
+
+    @abstractmethod
+    def project(self, mix: Tensor) -> Tensor:
+        """The nearest feasible mix."""
+
+    @abstractmethod
+    def nearest(self, phi: Tensor) -> Tensor:
+        """Rounding: the setting whose coefficients are nearest to `phi`."""
+
+    @abstractmethod
+    def vertex(self, setting: Tensor) -> Tensor:
+        """The mix of `setting`."""
+
+    @abstractmethod
+    def rounded_phi(self, setting: Tensor, unprojected: Tensor) -> Tensor:
+        """`phi_of(setting)`, with a useful gradient in the last layer's mix before its projection."""
+
+    @abstractmethod
+    def phases(self, setting: Tensor) -> Tensor:
+        """The unit phases [batch, n_controls] whose soft mix is on the side of `setting`."""
+
+    @abstractmethod
+    def setting_of(self, given: Tensor) -> Tensor:
+        """The setting [..., n_controls] nearest to elements' states or coefficients [..., 1 or K, n_ris]."""
+
+    @abstractmethod
+    def element_states(self, setting: Tensor) -> Tensor | None:
+        """Each element's state [batch, n_ris]; None if there are no states."""
+
+    @abstractmethod
+    def alternatives(self, own: Tensor, paths: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """What a sweep offers the control that drives `paths`, whose setting is `own` [batch].
+
+        Returns:
+            The settings [n_options, batch]; their coefficients [n_options, 1 or batch, 1 or K, paths];
+            and the place [batch] of `own` among them.
+        """
 
 
-class Circle:
-    """The other relaxation, that of the baselines: each control has a unit phase z, [batch, n_controls].
+class Simplex(Relaxation):
+    """A table of states. The basis is the states, and each control's mix lies in the probability simplex."""
 
-    A path's coefficient is offset + factor * z, the circle that fits its states. For evenly spaced
-    states of amplitude a, that is a * z. Everything is in double precision.
+    IS_DISCRETE = True
 
-    Attributes:
-        static: [1, n_controls], the phases nearest to a static RIS.
-        radius: The mean modulus of the factors.
-    """
+    def __init__(self, wiring: Wiring) -> None:
+        basis = wiring.path_states
+        # The projection ignores a shift of all entries of a mix, so step rules should not see one either.
+        super().__init__(wiring, basis, basis - basis.mean(1, keepdims=True), 1 / basis.shape[1])
 
-    def __init__(self, hull: Hull) -> None:
-        wiring, device = hull.wiring, hull._basis.device
-        own = wiring.leaning if wiring.leaning.shape[1] == 1 else wiring.leaning[:, wiring.owner]
-        fit = (wiring.directions * own.conj()).sum(1) / np.maximum((abs(own) ** 2).sum(0), 1e-300)
-        factor = fit * abs(own).mean(0)
-        self.hull, self.radius, self.static = (
-            hull,
-            float(abs(factor).mean()),
-            wiring.phases(wiring.static).to(device),
+    @property
+    def is_planar(self) -> bool:
+        return self.n_states > 2
+
+    @cached_property
+    def static(self) -> Tensor:
+        states = self._typical(self.basis)
+        return self._for_each_control(np.where(states != 0, abs(states - 1), np.inf).argmin(0))
+
+    @cached_property
+    def opposite(self) -> Tensor:
+        states = self._typical(self.basis)
+        static = np.take_along_axis(states, self.static.numpy(), 0)
+        return self._for_each_control(abs(states - static).argmax(0))
+
+    def _for_each_control(self, states: ndarray) -> Tensor:
+        return torch.from_numpy(np.broadcast_to(states, (1, self.n_controls)).copy())
+
+    def random(self, seed: int) -> Tensor:
+        return torch.from_numpy(
+            np.random.default_rng(seed).integers(self.n_states, size=(1, self.n_controls))
         )
-        self._offset = torch.from_numpy((wiring.basis - wiring.directions)[:, 0]).to(device)
-        self._factor = torch.from_numpy(factor).to(device)
 
-    def phi(self, z: Tensor) -> Tensor:
-        """The coefficients [batch, 1 or K, n_paths]."""
-        return self._offset + self._factor * self.hull.to_paths(z)[:, None]
+    def project(self, mix: Tensor) -> Tensor:
+        return project_simplex(mix)
 
-    def pull_back(self, gradient: Tensor) -> Tensor:
-        """The gradient in conj(z), from that in conj(phi) [batch, 1 or K, n_paths], summed over K."""
-        return self.hull.to_controls((self._factor.conj() * gradient).sum(1))
+    def nearest(self, phi: Tensor) -> Tensor:
+        mean = (self._basis - self._directions)[:, 0]
+        sizes = self.to_controls(power(self._directions).sum(0).expand(-1, phi.shape[-1]))
+        return (sizes - self.mix_gradient(phi.detach() - mean)).min(1).indices
+
+    def vertex(self, setting: Tensor) -> Tensor:
+        every = torch.arange(self.n_states, device=setting.device)
+        return (setting[:, None] == every[:, None]).to(self._basis.real.dtype)
+
+    def rounded_phi(self, setting: Tensor, unprojected: Tensor) -> Tensor:
+        phi = self.phi_of(setting)
+        if not unprojected.requires_grad:
+            return phi
+        # Neither rounding nor a projection that ends on a state has a useful derivative. A softmax has.
+        scores = unprojected - unprojected.mean(1, keepdim=True)
+        soft = self.phi((scores * inverse_root(scores.square().mean((1, 2), keepdim=True))).softmax(1))
+        return phi + (soft - soft.detach())
+
+    def phases(self, setting: Tensor) -> Tensor:
+        phases = torch.from_numpy(np.exp(1j * np.angle(self.soft_directions))).to(setting.device)
+        return phases.expand(-1, self.n_controls).gather(0, setting)
+
+    def setting_of(self, given: Tensor) -> Tensor:
+        given = given[..., self.wiring.leaders]
+        if not given.is_complex():
+            return given[..., 0, :]
+        table = torch.from_numpy(self.wiring.leader_states).to(given.device, given.dtype)
+        return (given[..., None] - table).abs().square().sum(-3).argmin(-1)
+
+    def element_states(self, setting: Tensor) -> Tensor | None:
+        return self.wiring.element_states(setting)
+
+    def alternatives(self, own: Tensor, paths: slice) -> tuple[Tensor, Tensor, Tensor]:
+        settings = torch.arange(self.n_states, device=own.device)[:, None].expand(-1, len(own))
+        return settings, self.path_options(paths)[:, None], own
+
+    def path_options(self, paths: slice) -> Tensor:
+        """The coefficients [n_states, 1 or K, paths] that each state gives to `paths`."""
+        return self._basis.expand(-1, -1, self.wiring.n_paths)[..., paths].transpose(0, 1)
+
+
+# The turns that a sweep offers a continuous phase, in half circles.
+_TURNS = (0, 1, *(sign / 2**n for n in range(1, 6) for sign in (1, -1)))
+
+
+class Circle(Relaxation):
+    """Continuous phases of amplitude a. The basis is (a, ja), and each mix lies on the unit circle."""
+
+    IS_DISCRETE = False
+
+    def __init__(self, wiring: Wiring) -> None:
+        basis = wiring.amplitude * np.array([1, 1j]).reshape(1, 2, 1)
+        super().__init__(wiring, basis, basis, 0.0)
+
+    @property
+    def is_planar(self) -> bool:
+        return True
+
+    @cached_property
+    def static(self) -> Tensor:
+        return torch.from_numpy(np.ones((1, self.n_controls), complex))
+
+    @property
+    def opposite(self) -> Tensor:
+        return -self.static
+
+    def random(self, seed: int) -> Tensor:
+        return torch.from_numpy(np.exp(2j * np.pi * np.random.default_rng(seed).random((1, self.n_controls))))
+
+    def project(self, mix: Tensor) -> Tensor:
+        return self.vertex(project_circle(torch.complex(*mix.unbind(1))))
+
+    def nearest(self, phi: Tensor) -> Tensor:
+        return project_circle(self.to_controls(phi[:, 0]))
+
+    def vertex(self, setting: Tensor) -> Tensor:
+        return torch.stack([setting.real, setting.imag], 1).to(self._basis.real.dtype)
+
+    def rounded_phi(self, setting: Tensor, unprojected: Tensor) -> Tensor:
+        return self.phi_of(setting)
+
+    def phases(self, setting: Tensor) -> Tensor:
+        return setting
+
+    def setting_of(self, given: Tensor) -> Tensor:
+        if not given.is_complex():
+            raise ValueError("start holds integer states, but continuous phases have none; give coefficients")
+        given = given[..., 0, self.wiring.leaders]
+        return torch.where(given == 0, 1, given.sgn())
+
+    def element_states(self, setting: Tensor) -> Tensor | None:
+        return None
+
+    def alternatives(self, own: Tensor, paths: slice) -> tuple[Tensor, Tensor, Tensor]:
+        turns = torch.exp(1j * math.pi * torch.tensor(_TURNS, dtype=torch.float64, device=own.device))
+        settings = turns[:, None] * own
+        options = self.wiring.amplitude * settings[..., None, None]
+        return settings, options, torch.zeros_like(own, dtype=torch.int64)
+
+
+@functools.lru_cache(maxsize=16)
+def relaxation_of(wiring: Wiring) -> Relaxation:
+    """The relaxation that suits a panel's states."""
+    return Simplex(wiring) if wiring.n_states else Circle(wiring)

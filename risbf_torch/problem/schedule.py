@@ -1,4 +1,4 @@
-"""The constants and settings that the torch layer and the fused kernel share."""
+"""The constants and settings that the torch layer and the kernel share."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-# Backtracking. A "move" is a step times the gradient's largest entry.
+# Backtracking. A "move" is a step size times the largest entry of the gradient.
 FIRST_MOVE = 8.0
 LONGEST_MOVE = 1e6
 MAX_HALVINGS = 60
-# How far below its promise a trial may fall, in nats, since the objective itself is rounded.
+# How far a trial may fall below what the descent lemma promises, in nats, since the objective is rounded.
 SINGLE_SLACK, DOUBLE_SLACK = 2e-6, 1e-12
-# One still iteration can be the turning point of an oscillation, so convergence takes two in a row.
-CALM_ITERATIONS = 2
+# One iteration without change can be the turning point of an oscillation, so convergence takes two in a row.
+STALLED_ITERATIONS = 2
 TOLERANCE = 1e-4
 EXACT_LAYERS = 50
 POWER_ITERATIONS = 2
@@ -23,44 +23,45 @@ MAX_SWEEPS = 200
 SOFTNESS = 0.5
 # A rescaled signal with less energy than this for each element is rounding noise: the start is a null.
 NULL_SIGNAL = 1e-9
-# Saddle points: a mode with this share of the strongest one's power is dead, and a gradient with this
-# share of its energy across the coefficients turns none of them.
-DEAD_MODE, FLAT_GRADIENT = 1e-9, 1e-10
+# Two tests for a saddle point. A mode with less than this share of the strongest one's power is dead.
+DEAD_MODE = 1e-9
+# A gradient turns no phase if less than this share of its energy is at right angles to the coefficients.
+FLAT_GRADIENT = 1e-10
 
-# A channel's loudness is an upper bound on its received SNR. A fainter one is climbed as if it had this:
+# The next three are values of `Problem.snr_bound`. The layers treat a weaker channel as if it had this SNR:
 # its rate is linear in the power either way, but its own gradients would underflow.
-FAINT = 1e-6
-# Above these, rounding noise could pass for 0.005 bit/s/Hz.
-SINGLE_LOUD, DOUBLE_LOUD = 1e8, 1e26
+LEAST_SNR = 1e-6
+# Above these, the rounding noise of single and of double precision could pass for 0.005 bit/s/Hz.
+MOST_SINGLE_SNR, MOST_DOUBLE_SNR = 1e8, 1e26
 
-# Several users. Steps of the precoder alone for the rounded RIS: after the layers, and from scratch.
+# Several users. The steps of the precoder alone, once the RIS is rounded: after the layers, and from scratch.
 CLOSING_STEPS, FRESH_STEPS = 15, 80
-# Rounds of scaling the users' powers towards equal rates.
+# The rounds of scaling the users' powers towards equal rates, under the utility "min".
 LEVELLING_ROUNDS = 20
+# The exponent of the soft minimum, at its largest.
 SHARPEST = 16.0
-# In nats. Logarithms and powers of the rates stay finite above this.
-LEAST_RATE = 1e-30
 
+# The step rules.
 FIXED, BACKTRACKING, NORMALISED = 0, 1, 2
 # The columns of `Schedule.layers`.
-PRECODER_STEP, SURFACE_STEP, PRECODER_WEIGHT, SURFACE_WEIGHT, PULL, BOOST, SHARPNESS = range(7)
+PRECODER_STEP, SURFACE_STEP, PRECODER_EXTRAPOLATION, SURFACE_EXTRAPOLATION, PULL, BOOST, SHARPNESS = range(7)
 
 
 class Schedule(NamedTuple):
-    """A descent as plain numbers: the layers, and what becomes of their last iterate.
+    """A descent as plain numbers: its layers, and what is done with their last iterate.
 
     Attributes:
-        rule: FIXED, BACKTRACKING or NORMALISED.
+        rule: The step rule: FIXED, BACKTRACKING or NORMALISED.
         layers: [n_layers, 7]: the precoder's and the RIS's step; their extrapolation weights; the pull
-            away from the centre of the hull; the factor on the channel's amplitude in what the layer
-            climbs; and the sharpness of the soft minimum.
+            away from the centre of the hull; the boost, a factor on the amplitude of the channel that
+            the layer sees; and the sharpness of the soft minimum.
         tolerance: The relative change of the objective that counts as converged; 0 never stops.
         water_fill: Whether one user's precoder is replaced by the best one for the rounded RIS.
-        closing_steps: For several users' precoder, with the rounded RIS held.
-        n_finalists: How many of several starts are closed.
-        polish: Whether those are then improved control by control.
-        gate, n_survivors: After `gate` layers, the kernel drops a start that is not among the best
-            `n_survivors` so far. 0 drops none.
+        closing_steps: How many steps several users' precoder takes once the RIS is rounded.
+        n_finalists: How many of several starts get a final precoder, and so compete for the result.
+        polish: Whether those are also improved one control at a time.
+        prune_after, n_survivors: After `prune_after` layers, the kernel drops a start that is not among
+            the best `n_survivors` so far. 0 survivors drops none.
     """
 
     rule: int
@@ -70,7 +71,7 @@ class Schedule(NamedTuple):
     closing_steps: int = CLOSING_STEPS
     n_finalists: int = 1
     polish: bool = False
-    gate: int = 0
+    prune_after: int = 0
     n_survivors: int = 0
 
 
@@ -80,8 +81,8 @@ class Start(NamedTuple):
     Attributes:
         setting: [batch, n_controls], states or continuous unit phases to start from as they are.
         phases: Without a setting: [batch, n_controls] unit phases, or None for the spectral ones.
-        turns, noise: [n_starts] and [n_starts, n_controls]. Start i then lies inside the hull, leaning
-            towards turns[i] * phases + noise[i].
+        turns, noise: [n_starts] and [n_starts, n_controls]. Start i is then the soft mix towards
+            turns[i] * phases + noise[i].
         precoder: [batch, K, n_users * n_streams, n_in], or None for the strongest modes.
     """
 
@@ -96,14 +97,14 @@ def paper_layers(count: int, step: float = 1.0) -> np.ndarray:
     """`Schedule.layers` with the paper's extrapolation weights: none at first, then 1/4, 2/5, ..."""
     layers, depth = np.zeros((count, 7)), np.arange(count)
     layers[:, [PRECODER_STEP, SURFACE_STEP]] = step
-    layers[:, PRECODER_WEIGHT] = layers[:, SURFACE_WEIGHT] = depth / (depth + 3)
+    layers[:, PRECODER_EXTRAPOLATION] = layers[:, SURFACE_EXTRAPOLATION] = depth / (depth + 3)
     layers[:, BOOST] = 1
     layers[:, SHARPNESS] = np.geomspace(2, SHARPEST, 16)[np.minimum(depth, 15)]
     return layers
 
 
 def network_layers(count: int, step: float) -> np.ndarray:
-    """`Schedule.layers` of an untrained network. The first three in eight climb a link 12 dB stronger.
+    """`Schedule.layers` of an untrained network. The first three in eight see a link 12 dB stronger.
 
     The start is soft, so the SNR there is far below the final one. Left at that, the first layers
     starve a weak stream of power before the RIS can strengthen it, and it never recovers.
@@ -115,5 +116,5 @@ def network_layers(count: int, step: float) -> np.ndarray:
 
 
 EXACT = Schedule(BACKTRACKING, paper_layers(EXACT_LAYERS), TOLERANCE, water_fill=False)
-# The best precoder for a setting that is held.
-HELD = Schedule(NORMALISED, paper_layers(0), closing_steps=FRESH_STEPS)
+# No layers: the RIS stays as it starts, and only gets its best precoder.
+FIXED_RIS = Schedule(NORMALISED, paper_layers(0), closing_steps=FRESH_STEPS)

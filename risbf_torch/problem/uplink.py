@@ -6,16 +6,19 @@ and user u gets -ln det E_uu. The downlink reaches the same rates with the same 
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from risbf_torch.core.numerics import energy, inverse_root, normalise, power, widen
-from risbf_torch.core.utility import Utility, utility_and_gradient, utility_value
-from risbf_torch.problem.objective import orthonormalise
-from risbf_torch.problem.schedule import SHARPEST
+from risbf_torch.core.numerics import energy, inverse_root, normalise, orthonormalise, power, widen
+from risbf_torch.core.rates import downlink_nats
+from risbf_torch.core.utility import LEAST_RATE, Utility, utility_and_gradient, utility_value, weight_shares
+from risbf_torch.problem.link import Link, Response
+from risbf_torch.problem.objective import Objective
+from risbf_torch.problem.schedule import LEVELLING_ROUNDS, SHARPEST
 
 
 class _Receiver(NamedTuple):
@@ -28,12 +31,12 @@ class _Receiver(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Uplink:
+class Uplink(Objective):
     """A utility of the users' rates, each the mean over the subcarriers.
 
     Attributes:
-        root_gain: [batch], as in `MimoRate`.
-        weights: [batch, U], with 0 for a user who has no channel.
+        weights: [batch, U], at most 1, with 0 for a user who has no channel.
+        sharpness: The exponent of the soft minimum that stands in for "min".
         offsets: [batch, K, U]; see `around`.
     """
 
@@ -45,8 +48,13 @@ class Uplink:
     sharpness: float = SHARPEST
     offsets: Tensor | None = None
 
-    def boosted(self, factor: Tensor | float) -> Uplink:
-        return replace(self, root_gain=self.root_gain * factor)
+    @staticmethod
+    def of(link: Link, root_gain: Tensor, weights: Tensor, utility: Utility) -> Uplink:
+        served = weights * link.reaches()
+        return Uplink(root_gain, served / served.amax(-1, keepdim=True).clamp_min(1e-300), utility)
+
+    def served(self, values: Tensor) -> Tensor:
+        return values * (self.weights > 0)[:, None, :, None, None]
 
     def sharpened(self, sharpness: float) -> Uplink:
         return replace(self, sharpness=sharpness)
@@ -59,7 +67,7 @@ class Uplink:
         return replace(self, offsets=nats.mean(-2, keepdim=True) - nats)
 
     def rates(self, signal: Tensor) -> Tensor:
-        """[batch, K, U], in nats."""
+        """Each user's rate on each subcarrier, [batch, K, U], in nats."""
         return self._receiver(signal).nats
 
     def value(self, signal: Tensor) -> Tensor:
@@ -69,16 +77,39 @@ class Uplink:
 
     def value_and_slope(self, signal: Tensor) -> tuple[Tensor, Tensor]:
         nats, whitened, inverse, bases = self._receiver(signal)
-        value, prices = utility_and_gradient(
+        value, gradient = utility_and_gradient(
             self.utility, self._totals(nats), self.weights[:, None], self.sharpness
         )
-        prices = (
-            prices.repeat_interleave(bases.shape[-1] // nats.shape[-1], -1) * self.root_gain[:, None, None]
+        gradient = (
+            gradient.repeat_interleave(bases.shape[-1] // nats.shape[-1], -1) * self.root_gain[:, None, None]
         )
-        slope = inverse.mH @ (bases.mT * prices[..., None, :]) @ bases.conj() @ whitened
+        slope = inverse.mH @ (bases.mT * gradient[..., None, :]) @ bases.conj() @ whitened
         return value.expand(nats.shape[:-1]), slope.to(signal.dtype)
 
-    def to_downlink(self, signal: Tensor, sent: Tensor) -> Tensor:
+    def to_downlink(self, ris: Response, precoder: Tensor) -> Tensor:
+        link = ris.fixed_ris
+        signal = link.without_ris().signal(link.beams(precoder))
+        for _ in range(LEVELLING_ROUNDS if self.utility == "min" else 0):
+            scale = self._levelling(signal, precoder).to(precoder.real.dtype)
+            signal, precoder = signal * scale, precoder * scale
+        return self._dual_precoder(signal, precoder)
+
+    def user_rates(self, link: Link, ris: Response, precoder: Tensor) -> Tensor:
+        h = widen(ris.fixed_ris.transmit) * self.root_gain[:, None, None, None, None]
+        heard = (widen(precoder)[:, :, None] @ h).unflatten(-2, (link.n_users, -1))
+        return downlink_nats(heard).mean(1) / math.log(2)
+
+    def _levelling(self, signal: Tensor, precoder: Tensor) -> Tensor:
+        """Factors [batch, K, U * S, 1] that bring each user's SINR to what equal rates per weight need."""
+        weights, count = self.weights, precoder.shape[-2]
+        n_streams = count // weights.shape[-1]
+        nats = self.rates(signal).mean(1).clamp_min(LEAST_RATE) * (weights > 0)
+        fair = weight_shares(weights) * nats.sum(-1, keepdim=True)
+        ratio = (fair / n_streams).expm1() / (nats / n_streams).expm1().clamp_min(LEAST_RATE)
+        ratio = ratio.clamp(1e-4, 1e4).repeat_interleave(n_streams, -1)[:, None]
+        return (ratio.sqrt() * inverse_root((ratio * energy(precoder)).mean(-1, keepdim=True)))[..., None]
+
+    def _dual_precoder(self, signal: Tensor, sent: Tensor) -> Tensor:
         """The precoder [batch, K, N, n_tx] that gives each user at least its rate under the users' `sent`.
 
         Each stream goes out along its receive filter. The powers that keep every stream's SINR solve a
@@ -98,6 +129,7 @@ class Uplink:
         return (filters.conj() * (powers * inverse_root(powers))[..., None]).to(signal.dtype)
 
     def _totals(self, nats: Tensor) -> Tensor:
+        """The rates of which the utility is taken."""
         return nats.mean(-2, keepdim=True) if self.offsets is None else nats + self.offsets
 
     def _scaled(self, signal: Tensor) -> Tensor:

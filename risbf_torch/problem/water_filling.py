@@ -14,7 +14,7 @@ NULL_MODE = 1e-12
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def probe(size: int, like: Tensor) -> Tensor:
+def chirp(size: int, like: Tensor) -> Tensor:
     """A fixed chirp [size], orthogonal to no array response: it starts power iterations and pins phases."""
     turns = (torch.arange(size, dtype=torch.float64, device="cpu").square() * _GOLDEN / 2) % 1
     return torch.exp(2j * math.pi * turns).to(like.dtype).to(like.device)
@@ -31,10 +31,10 @@ def strongest_modes(h: Tensor, count: int) -> tuple[Tensor, Tensor]:
     n_rx, n_tx = h.shape[-2:]
     gains, vectors = _top_eigenpairs(wide.mH @ wide if n_rx > n_tx else wide @ wide.mH, count)
     rows = normalise(vectors.mT if n_rx > n_tx else vectors.mT @ wide.conj())
-    chirp = probe(n_tx, wide)
-    rows = rows * project_circle((rows * chirp).sum(-1, keepdim=True)).conj()
+    reference = chirp(n_tx, wide)
+    rows = rows * project_circle((rows * reference).sum(-1, keepdim=True)).conj()
     index = torch.arange(n_tx, dtype=gains.dtype, device=h.device)
-    spare = chirp * torch.exp(2j * math.pi / n_tx * index[:count, None] * index) / math.sqrt(n_tx)
+    spare = reference * torch.exp(2j * math.pi / n_tx * index[:count, None] * index) / math.sqrt(n_tx)
     live = gains > (NULL_MODE * gains[..., :1]).clamp_min(NULL_MODE**2)
     return torch.where(live[..., None], rows, spare).to(h.dtype), gains * live
 

@@ -11,12 +11,21 @@ from torch import Tensor
 from risbf_torch.core.numerics import project_circle
 from risbf_torch.core.rates import downlink_nats
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome
-from risbf_torch.problem.relaxation import Circle
-from risbf_torch.problem.water_filling import probe
-from risbf_torch.solvers.cascade import Cascade, Found, best_of, solve_with
-from risbf_torch.solvers.downlink import Reception, block_diagonalisation, regularised, wmmse
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.problem import Problem
+from risbf_torch.problem.water_filling import chirp
+from risbf_torch.solvers.downlink import (
+    as_downlink,
+    best_of,
+    by_user,
+    downlink_outcome,
+    for_each_channel,
+    solve_with,
+    user_channels,
+)
 from risbf_torch.solvers.options import Options
+from risbf_torch.solvers.precoders import Reception, block_diagonalisation, rzf_precoder, wmmse
+from risbf_torch.solvers.unit_phases import UnitPhases
 
 MAX_ROUNDS = 50
 _TOLERANCE = 1e-5
@@ -31,43 +40,52 @@ def alternating(batch: Batch, options: Options) -> Outcome:
     return solve_with(_optimise, batch, "alternating")
 
 
-def _optimise(cascade: Cascade) -> Found:
-    true, cascade, circle = cascade.within(1e40), cascade.within(_MOST_SNR), Circle(cascade.hull)
+def _optimise(problem: Problem) -> Outcome:
+    true, downlink = as_downlink(problem, 1e40), as_downlink(problem, _MOST_SNR)
+    circle = UnitPhases(downlink.relaxation, downlink.weights.device)
     # A static RIS can be a saddle point, as it is on real-valued channels.
-    z = cascade.each(project_circle(circle.static * (1 + 0.1 * probe(circle.static.shape[1], circle.static))))
-    precoder = regularised(cascade.matrix(circle.phi(z)), cascade.n_streams)
+    z = for_each_channel(
+        downlink, project_circle(circle.static * (1 + 0.1 * chirp(circle.static.shape[1], circle.static)))
+    )
+    precoder = rzf_precoder(user_channels(downlink, circle.phi(z)), downlink.n_streams)
     step = torch.full_like(z[:, 0].real, 0.3)
     value, rounds = torch.zeros_like(step), torch.zeros_like(step, dtype=torch.int64)
     moving = torch.ones_like(step, dtype=torch.bool)
     for _ in range(MAX_ROUNDS):
-        updated = wmmse(cascade.matrix(circle.phi(z)), precoder, cascade.weights, _UPDATES)
-        turned, step, reached = _ascend(cascade, circle, updated, z, step)
+        updated = wmmse(user_channels(downlink, circle.phi(z)), precoder, downlink.weights, _UPDATES)
+        turned, step, reached = _ascend(downlink, circle, updated, z, step)
         z, precoder = turned.where(moving[:, None], z), updated.where(moving[:, None, None, None], precoder)
         rounds += moving
         value, moving = reached, moving & (reached > value * (1 + _TOLERANCE))
         if not moving.any():
             break
 
-    continuous = cascade.hull.continuous
-    settings = [z if continuous else _rounded(cascade, circle, z), cascade.each(cascade.hull.wiring.static)]
-    values, precoders = zip(*(_closed(cascade, true, each, precoder) for each in settings), strict=True)
-    relaxed = None if continuous else circle.phi(z)
-    return Found(best_of(values, settings), best_of(values, precoders), rounds, relaxed)
+    discrete = downlink.relaxation.IS_DISCRETE
+    settings = [
+        _rounded(downlink, circle, z) if discrete else z,
+        for_each_channel(downlink, downlink.relaxation.static),
+    ]
+    values, precoders = zip(
+        *(_final_precoder(downlink, true, each, precoder) for each in settings), strict=True
+    )
+    setting, relaxed = best_of(values, settings), circle.phi(z) if discrete else None
+    return downlink_outcome(problem, setting, best_of(values, precoders), relaxed=relaxed, iterations=rounds)
 
 
 def _ascend(
-    cascade: Cascade, circle: Circle, precoder: Tensor, z: Tensor, step: Tensor
+    downlink: Problem, circle: UnitPhases, precoder: Tensor, z: Tensor, step: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new phases, step and value. In each pass a channel either advances or shortens its step."""
-    beams = cascade.transmit @ precoder
+    link = downlink.link.linear()
+    beams = link.transmit[:, :, 0] @ precoder
 
     def assess(z: Tensor) -> tuple[Tensor, Tensor]:
         """The value, and the gradient in the phases with its largest entry 1."""
         phi = circle.phi(z)
-        at = Reception.of(cascade.users(cascade.receive @ (cascade.coefficients(phi)[..., None] * beams)))
-        back = cascade.receive.mT @ at.slope(cascade.weights).flatten(-3, -2).conj()
-        turn = (circle.pull_back((back * beams).sum(-1)[..., : phi.shape[-1]].conj()) * z.conj()).imag
-        return at.value(cascade.weights).mean(1), turn / turn.abs().amax(1, keepdim=True).clamp_min(1e-200)
+        at = Reception.of(by_user(downlink, link.receive @ (link.at(phi).coefficients.mT * beams)))
+        back = link.receive.mT @ at.slope(downlink.weights).flatten(-3, -2).conj()
+        turn = (circle.phase_gradient((back * beams).sum(-1)[..., : phi.shape[-1]].conj()) * z.conj()).imag
+        return at.value(downlink.weights).mean(1), turn / turn.abs().amax(1, keepdim=True).clamp_min(1e-200)
 
     value, turn = assess(z)
     step = step.clamp_min(1e-6)
@@ -83,25 +101,27 @@ def _ascend(
     return z, step, value
 
 
-def _rounded(cascade: Cascade, circle: Circle, z: Tensor) -> Tensor:
+def _rounded(downlink: Problem, circle: UnitPhases, z: Tensor) -> Tensor:
     """A common turn of the phases matters little before rounding and much after: keep the best of a few."""
-    sector = math.tau / cascade.hull.wiring.basis.shape[1]
+    sector = math.tau / downlink.relaxation.n_states
     turns = (cmath.exp(1j * sector * (n / _TURNS - 0.5)) for n in range(_TURNS))
-    settings = [cascade.hull.nearest(circle.phi(z * turn)) for turn in turns]
+    settings = [downlink.relaxation.nearest(circle.phi(z * turn)) for turn in turns]
     values = []
     for setting in settings:
-        h = cascade.matrix(cascade.phi(setting))
-        precoder = wmmse(h, regularised(h, cascade.n_streams), cascade.weights, 2 * _UPDATES)
-        values.append(_value(h, precoder, cascade.weights).mean(1))
+        h = user_channels(downlink, downlink.relaxation.phi_of(setting))
+        precoder = wmmse(h, rzf_precoder(h, downlink.n_streams), downlink.weights, 2 * _UPDATES)
+        values.append(_value(h, precoder, downlink.weights).mean(1))
     return best_of(values, settings)
 
 
-def _closed(cascade: Cascade, true: Cascade, setting: Tensor, carried: Tensor) -> tuple[Tensor, Tensor]:
+def _final_precoder(
+    downlink: Problem, true: Problem, setting: Tensor, carried: Tensor
+) -> tuple[Tensor, Tensor]:
     """The value and the precoder of WMMSE from three starts, or of zero forcing if that is better."""
-    phi, weights = cascade.phi(setting), cascade.weights
-    h, h_true = cascade.matrix(phi), true.matrix(phi)
-    nulling = block_diagonalisation(h_true, weights, cascade.n_streams)
-    starts = torch.stack([nulling, carried, regularised(h, cascade.n_streams)])
+    phi, weights = downlink.relaxation.phi_of(setting), downlink.weights
+    h, h_true = user_channels(downlink, phi), user_channels(true, phi)
+    nulling = block_diagonalisation(h_true, weights, downlink.n_streams)
+    starts = torch.stack([nulling, carried, rzf_precoder(h, downlink.n_streams)])
     precoders = [nulling, *wmmse(h, starts, weights, _LAST_UPDATES)]
     precoder = best_of([_value(h_true, each, weights) for each in precoders], precoders)
     return _value(h_true, precoder, weights).mean(1), precoder

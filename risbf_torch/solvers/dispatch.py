@@ -1,4 +1,4 @@
-"""One door to every method."""
+"""`solve`, which runs any method by its name."""
 
 from __future__ import annotations
 
@@ -15,8 +15,10 @@ from risbf_torch.core.utility import Utility, check_utility
 from risbf_torch.models.dacbpg import MAX_EFFORT
 from risbf_torch.multistart import shortcut
 from risbf_torch.multistart.backends import BACKENDS
-from risbf_torch.problem.batch import Batch, eagerly
-from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.arguments import checked_batch, eagerly
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.results import solve_batch
 from risbf_torch.problem.schedule import EXACT
 from risbf_torch.solvers import fixed_ris, networks
 from risbf_torch.solvers.alternating import alternating
@@ -74,6 +76,8 @@ def solve(
     effort: int | None = None,
     seed: int = 0,
     backend: str = "auto",
+    history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Choose a precoder and a RIS setting for each channel.
 
@@ -87,23 +91,29 @@ def solve(
         effort: For "unfolded" (1 by default) and "search" (2). The rate never falls as it grows.
         seed: Of the random starts, and of "random". Every channel gets the same draws, so that its
             result does not depend on its place in the batch.
+        history: For "exact" and "unfolded": whether to record the rate after each layer.
+        progress: Whether to show a progress bar over the channels.
     """
     checks.one_of("method", method, METHODS)
     checks.one_of("backend", backend, BACKENDS)
     if effort is not None and method not in ("search", "unfolded"):
         raise ValueError(f"effort belongs to method='search' and 'unfolded', got it with method={method!r}")
+    checks.one_of("history", history, (False, True))
+    checks.one_of("progress", progress, (False, True))
+    if history and method not in NETWORKS:
+        raise ValueError(f"history belongs to method='exact' and 'unfolded', got it with method={method!r}")
     if backend == "numba" and method in _TORCH_ONLY:
         raise ValueError(f"method={method!r} runs in torch only, got backend='numba'")
     panel = Panel._of(bits, alphabet, amplitude, panel)
     effort = None if effort is None else checks.whole("effort", effort, 1, MAX_EFFORT)
-    options = Options(effort, checks.whole("seed", seed, 0), backend)
+    options = Options(effort, checks.whole("seed", seed, 0), backend, history)
     usual = method in NETWORKS and backend != "torch" and weights is effort is None and utility == "sum"
-    if usual and shortcut.is_one_channel(channels, snr_db):
-        plan = (EXACT, "static") if method == "exact" else networks.shipped(panel._alphabet, False)
+    if usual and not (history or progress) and shortcut.is_one_channel(channels, snr_db):
+        plan = (EXACT, "static") if method == "exact" else networks.shipped(panel.n_states, False)
         if found := shortcut.solve_one(channels, snr_db, n_streams, panel, *plan):
             return found
-    batch = Batch(
+    batch = checked_batch(
         channels, snr_db, n_streams, None if method == "no_ris" else panel, weights, check_utility(utility)
     )
     check_method(method, panel, channels)
-    return batch.solve(lambda part: _SOLVERS[method](part, options))
+    return solve_batch(batch, lambda part: _SOLVERS[method](part, options), progress)

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
-from risbf_torch.descent.closing import water_filled
 from risbf_torch.multistart import backends
 from risbf_torch.multistart.codebook import best_of_all, digits
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome, Problem, take
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.problem import Problem, take
 from risbf_torch.problem.water_filling import capacity, mode_gains, strongest_modes
 from risbf_torch.problem.wiring import Wiring
-from risbf_torch.solvers.fixed_ris import hold_winner
+from risbf_torch.solvers.fixed_ris import precode_winner
 from risbf_torch.solvers.options import Options
 
 # With one user and one table of states, a bound spares most configurations their precoder.
@@ -26,7 +26,7 @@ _GROUP_ENTRIES = 2**20  # entries of H formed at once
 
 
 def _has_bound(wiring: Wiring, n_users: int) -> bool:
-    return n_users == 1 and wiring.basis.size == wiring.basis.shape[1]
+    return n_users == 1 and wiring.path_states.size == wiring.n_states
 
 
 def check_size(panel: Panel, channels: Channels) -> None:
@@ -43,15 +43,15 @@ def check_size(panel: Panel, channels: Channels) -> None:
 def exhaustive(batch: Batch, options: Options) -> Outcome:
     """The best configuration of each channel, each with its best precoder."""
     wiring = batch.wiring
-    if options.backend == "numba" or not _has_bound(wiring, batch.n_users):
-        return hold_winner(batch, best_of_all(batch, backends.choose(options.backend, batch)), options)
-    table = torch.from_numpy(wiring.basis[0, :, 0]).to(batch.device)
+    if options.backend == "numba" or not (batch.link_kind.IS_LINEAR and _has_bound(wiring, batch.n_users)):
+        return precode_winner(batch, best_of_all(batch, backends.choose(options.backend, batch)), options)
+    table = torch.from_numpy(wiring.path_states[0, :, 0]).to(batch.device)
 
     def solve(problem: Problem, chunk: slice) -> Outcome:
         with torch.no_grad():
             singles = (take(problem, slice(i, i + 1)) for i in range(len(problem.link.scale)))
             states = torch.stack([_optimum(single, table) for single in singles])
-        return water_filled(problem, states)
+        return problem.water_filled(states)
 
     return batch.map(solve)
 
@@ -62,10 +62,10 @@ def _optimum(problem: Problem, table: Tensor) -> Tensor:
     Every configuration gets a cheap upper bound on its rate. Only those whose bound beats the best
     rate so far need their singular values, so the result is that of trying them all.
     """
-    link, n_streams, base = problem.link.widened(), problem.n_streams, len(table)
-    n_ris, device = problem.hull.wiring.n_controls, table.device
+    link, n_streams, base = problem.link.linear().widened(), problem.n_streams, len(table)
+    n_ris, device = problem.relaxation.n_controls, table.device
     paths = link.receive[0, :, :, None] * link.transmit[0].mT * problem.objective.root_gain
-    paths, direct = problem.hull.to_controls(paths[..., : link.n_paths]), paths[..., link.n_paths :]
+    paths, direct = problem.relaxation.to_controls(paths[..., : link.n_paths]), paths[..., link.n_paths :]
     paths = torch.cat([paths, direct.sum(-1, keepdim=True)], -1).movedim(-1, 1)  # [K, n_ris + 1, n_rx, n_tx]
     n_subcarriers, matrix_shape = len(paths), paths.shape[2:]
     axis = strongest_modes(paths.flatten(1, 2), 1)[0]

@@ -4,33 +4,39 @@ from __future__ import annotations
 
 import functools
 
+import numpy as np
 import torch
 
-from risbf_torch.core.alphabet import Alphabet
+from risbf_torch.core.panel import Panel
 from risbf_torch.descent import readout
-from risbf_torch.models.checkpoints import load_pretrained
+from risbf_torch.models.pretrained import load_pretrained
 from risbf_torch.multistart import backends
 from risbf_torch.multistart.passes import Passes
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.schedule import EXACT, NORMALISED, Schedule
 from risbf_torch.solvers.options import Options
 
 
 def exact(batch: Batch, options: Options) -> Outcome:
+    """Algorithm 1 with backtracking, from a static RIS."""
     descend = backends.choose(options.backend, batch, backends.gradient_or_device(batch))
-    return Passes(descend, descend, EXACT, seed=options.seed)(batch)
+    return Passes(descend, descend, EXACT, seed=options.seed, history=options.history)(batch)
 
 
 def unfolded(batch: Batch, options: Options) -> Outcome:
+    """The shipped network that suits `batch`."""
     descend = backends.choose(options.backend, batch, backends.gradient_or_device(batch))
-    schedule, start = shipped(batch.wiring.alphabet, batch.n_users > 1)
-    return Passes(descend, descend, schedule, start, options.effort or 1, options.seed)(batch)
+    schedule, start = shipped(batch.relaxation.n_states, batch.n_users > 1)
+    return Passes(descend, descend, schedule, start, options.effort or 1, options.seed, options.history)(
+        batch
+    )
 
 
 @functools.lru_cache(maxsize=32)
-def shipped(alphabet: Alphabet, multiuser: bool) -> tuple[Schedule, str]:
+def shipped(n_states: int, multiuser: bool) -> tuple[Schedule, str]:
     """The layers and the start of a shipped network."""
     with torch.device("cpu"):
-        model = load_pretrained(multiuser=multiuser, **alphabet.arguments())
+        panel = Panel(states=np.exp(2j * np.pi * np.arange(n_states) / n_states)) if n_states else Panel(None)
+        model = load_pretrained(panel=panel, multiuser=multiuser)
     return Schedule(NORMALISED, readout.numbers(model.layers)), model._start

@@ -11,3 +11,4 @@ class Options(NamedTuple):
     effort: int | None
     seed: int
     backend: str
+    history: bool = False

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from risbf_torch.core.numerics import energy, project_circle, project_simplex
-from risbf_torch.descent.closing import water_filled
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.link import Link
-from risbf_torch.problem.problem import Outcome, Problem, take
-from risbf_torch.problem.relaxation import Circle
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.paths import Paths
+from risbf_torch.problem.problem import Problem, take
 from risbf_torch.solvers.options import Options
+from risbf_torch.solvers.unit_phases import UnitPhases
 
 MAX_ITERATIONS = 500
 _TOLERANCE = 1e-6
@@ -30,11 +30,13 @@ def pgm(batch: Batch, options: Options) -> Outcome:
     """Climb the covariance and the continuous phases together; round; water-fill the strongest modes."""
 
     def solve(problem: Problem, chunk: slice) -> Outcome:
-        circle = Circle(problem.hull)
+        circle = UnitPhases(problem.relaxation, batch.device)
         with torch.no_grad():
             phases, iterations = _continuous_phases(problem, circle)
         relaxed = circle.phi(phases).to(batch.dtype)
-        return water_filled(problem, problem.hull.nearest(relaxed), relaxed=relaxed, iterations=iterations)
+        return problem.water_filled(
+            problem.relaxation.nearest(relaxed), relaxed=relaxed, iterations=iterations
+        )
 
     return batch.map(solve, extra_bytes=64 * batch.channels.n_tx**2, loops=True)
 
@@ -45,8 +47,8 @@ class _Ascent:
 
     SHARED: ClassVar = ("circle",)
 
-    link: Link
-    circle: Circle
+    link: Paths
+    circle: UnitPhases
     gain: Tensor  # [batch, 1, 1, 1]
     balance: Tensor  # [batch], the authors' c
     covariance: Tensor  # [batch, 1, n_tx, n_tx]
@@ -55,7 +57,7 @@ class _Ascent:
     value: Tensor
 
     def at(self, covariance: Tensor, phi: Tensor) -> _Ascent:
-        h = self.link.matrix(self.circle.phi(phi))[:, :, 0]
+        h = self.link.at(self.circle.phi(phi)).matrix()[:, :, 0]
         moved = replace(self, covariance=covariance, phi=phi, h=h)
         return replace(moved, value=torch.linalg.slogdet(moved._received())[1][:, 0])
 
@@ -67,7 +69,7 @@ class _Ascent:
         """In the covariance and in conj(phi)."""
         weighted = self.gain * torch.linalg.solve_ex(self._received(), self.h)[0]
         paths = (self.link.receive.mH @ (weighted @ self.covariance)) * self.link.transmit[:, :, 0].conj()
-        return self.h.mH @ weighted, self.circle.pull_back(paths.sum(3)[..., : self.link.n_paths])
+        return self.h.mH @ weighted, self.circle.phase_gradient(paths.sum(3)[..., : self.link.n_paths])
 
     def stepped(self, gradients: tuple[Tensor, ...], step: Tensor) -> tuple[_Ascent, Tensor]:
         """The next point and the squared distance to it, both in the authors' variables c^2 Q and phi / c."""
@@ -82,11 +84,11 @@ class _Ascent:
         return self.at(covariance, phi), distance
 
 
-def _continuous_phases(problem: Problem, circle: Circle) -> tuple[Tensor, Tensor]:
+def _continuous_phases(problem: Problem, circle: UnitPhases) -> tuple[Tensor, Tensor]:
     """The converged phases [batch, n_controls], and the iterations that they took."""
-    link = problem.link.widened()
+    link = problem.link.linear().widened()
     gain = (problem.n_streams * problem.objective.root_gain**2)[:, None, None, None]
-    phi = link.transmit.new_empty(len(gain), problem.hull.wiring.n_controls)
+    phi = link.transmit.new_empty(len(gain), problem.relaxation.n_controls)
     iterations = torch.zeros(len(gain), dtype=torch.int64, device=gain.device)
     # Power outside the row space of the first hop is wasted. Within it the method is the same, and
     # with a few rays and many antennas its eigendecompositions are far smaller.
@@ -99,9 +101,9 @@ def _continuous_phases(problem: Problem, circle: Circle) -> tuple[Tensor, Tensor
     return phi, iterations
 
 
-def _first_point(link: Link, gain: Tensor, circle: Circle) -> _Ascent:
+def _first_point(link: Paths, gain: Tensor, circle: UnitPhases) -> _Ascent:
     phi = circle.static.repeat(len(gain), 1)
-    direct, whole = (link.matrix(share * circle.phi(phi))[:, :, 0] for share in (0, 1))
+    direct, whole = (link.at(share * circle.phi(phi)).matrix()[:, :, 0] for share in (0, 1))
     norms = [torch.linalg.matrix_norm(h, 2)[:, 0] for h in (direct, whole - direct)]
     authors = 10 * (norms[0] / norms[1]).sqrt().clamp_max(1e3)
     balance = torch.where((authors > _LEAST_BALANCE) & (norms[1] > 0), authors, _BALANCE_WITHOUT_DIRECT_LINK)
@@ -113,7 +115,7 @@ def _climb(point: _Ascent) -> tuple[Tensor, Tensor]:
     """Each pass tries one step on every live channel, which then either advances or halves its step."""
     found = point.phi.clone()
     rows = torch.arange(len(found), device=found.device)
-    iterations, halvings, calm = (torch.zeros_like(rows) for _ in range(3))
+    iterations, halvings, stalled = (torch.zeros_like(rows) for _ in range(3))
     step = torch.full_like(point.value, _FIRST_STEP)
     while len(rows):
         trial, distance = point.stepped(point.gradients(), step)
@@ -124,10 +126,10 @@ def _climb(point: _Ascent) -> tuple[Tensor, Tensor]:
         iterations[rows] += good
         step = torch.where(good, step * _GROWTH, step / 2)
         halvings = torch.where(good, 0, halvings + 1)
-        calm = torch.where(good, torch.where(rise <= _TOLERANCE * point.value, calm + 1, 0), calm)
-        live = (calm < 3) & (halvings < _MAX_HALVINGS) & (iterations[rows] < MAX_ITERATIONS)
+        stalled = torch.where(good, torch.where(rise <= _TOLERANCE * point.value, stalled + 1, 0), stalled)
+        live = (stalled < 3) & (halvings < _MAX_HALVINGS) & (iterations[rows] < MAX_ITERATIONS)
         if not live.all():
             found[rows] = point.phi
             point = take(point, live)
-            rows, step, halvings, calm = (x[live] for x in (rows, step, halvings, calm))
+            rows, step, halvings, stalled = (x[live] for x in (rows, step, halvings, stalled))
     return found, iterations

@@ -15,21 +15,21 @@ from risbf_torch.multistart.codebook import best_of_all
 from risbf_torch.multistart.passes import SMALL_PANEL, Passes
 from risbf_torch.multistart.restarts import (
     at_least_static,
-    best_held,
-    is_crowded,
+    best_precoded,
+    is_overloaded,
     keep_better,
     random_phases,
     retry,
     soft_starts,
 )
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome
+from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.schedule import (
     EXACT,
-    HELD,
+    FIXED_RIS,
     NORMALISED,
+    SURFACE_EXTRAPOLATION,
     SURFACE_STEP,
-    SURFACE_WEIGHT,
     Schedule,
     Start,
     paper_layers,
@@ -40,7 +40,7 @@ DEFAULT_EFFORT = 2
 # Turning by the golden angle never repeats a rotation, whatever the alphabet's symmetry.
 _TURN = math.pi * (3 - math.sqrt(5))
 _N_TURNS, _N_SURVIVORS = 8, 3
-# Two results within this share of the best have found the same summit.
+# Two results within this share of the best have found the same local optimum.
 _LEVEL = 3e-3
 # With so few controls the relaxation misleads, and polishing is cheap.
 _TINY_PANEL = 24
@@ -55,7 +55,7 @@ def _quick(short: int, long: int, precoder_step: float) -> Schedule:
     """Short steps while the direction is chosen, then long ones that drive the elements to their states."""
     layers = np.concatenate([paper_layers(short, precoder_step), paper_layers(long, precoder_step)])
     layers[:short, SURFACE_STEP], layers[short:, SURFACE_STEP] = 0.5, 5
-    layers[short + 1 :, SURFACE_WEIGHT] = 0.9
+    layers[short + 1 :, SURFACE_EXTRAPOLATION] = 0.9
     return Schedule(NORMALISED, layers)
 
 
@@ -68,28 +68,30 @@ class _Round:
     number: int
 
     def __call__(self, batch: Batch, best: Outcome) -> Outcome:
-        wiring, several = batch.wiring, batch.n_users > 1
-        rugged = torch.ones_like(best.saddle)
+        relaxation, several = batch.relaxation, batch.n_users > 1
+        unsettled = torch.ones_like(best.saddle)
         if not several:
             probed, turned = self._annealed(batch, _PROBES, 2), self._turned(batch, best.precoder)
             best = keep_better(batch, keep_better(batch, best, probed), turned)
-            if wiring.n_controls > SMALL_PANEL:
-                # Where such different starts end level, more would only find that summit again.
-                rugged = (probed.user_rates.minimum(turned.user_rates) < (1 - _LEVEL) * best.user_rates)[:, 0]
+            if relaxation.n_controls > SMALL_PANEL:
+                # Where such different starts end level, more would only find that optimum again.
+                unsettled = (probed.user_rates.minimum(turned.user_rates) < (1 - _LEVEL) * best.user_rates)[
+                    :, 0
+                ]
         count = 20 if several else 12
-        best = retry(batch, best, rugged, lambda part, _: self._annealed(part, _ANNEALED, count))
+        best = retry(batch, best, unsettled, lambda part, _: self._annealed(part, _ANNEALED, count))
         quick, setting = _quick(3, 4, 0.1 if several else 3.0), best.setting
         best = retry(
-            batch, best, rugged, lambda part, rows: self._disturbed(part, setting[rows], quick, 8, 2)
+            batch, best, unsettled, lambda part, rows: self._disturbed(part, setting[rows], quick, 8, 2)
         )
-        if wiring.n_controls <= _TINY_PANEL and not wiring.continuous:
-            best = keep_better(batch, best, self._disturbed(batch, best.setting, HELD, 32, 32, most=1))
+        if relaxation.n_controls <= _TINY_PANEL and relaxation.IS_DISCRETE:
+            best = keep_better(batch, best, self._disturbed(batch, best.setting, FIXED_RIS, 32, 32, most=1))
         return best
 
     def _annealed(self, batch: Batch, first: int, count: int) -> Outcome:
         """Soft random starts, of which the worst are dropped half-way."""
         schedule = annealed(batch)
-        schedule = schedule._replace(gate=len(schedule.layers) // 2, n_survivors=_N_SURVIVORS)
+        schedule = schedule._replace(prune_after=len(schedule.layers) // 2, n_survivors=_N_SURVIVORS)
         start = soft_starts(batch, self.seed, self.number * _ROWS + first, count)
         return self._best_of(batch, schedule, start, 1 + count // 6)
 
@@ -104,14 +106,14 @@ class _Round:
     ) -> Outcome:
         """Copies of `setting` with a random share that grows to `most`."""
         shares = np.linspace(0.45, most, count)
-        noise = random_phases(self.seed, self.number * _ROWS + _DISTURBED, count, batch.wiring.n_controls)
+        noise = random_phases(self.seed, self.number * _ROWS + _DISTURBED, count, batch.relaxation.n_controls)
         start = Start(
-            phases=batch.wiring.phases(setting), turns=1 - shares + 0j, noise=shares[:, None] * noise
+            phases=batch.relaxation.phases(setting), turns=1 - shares + 0j, noise=shares[:, None] * noise
         )
         return self._best_of(batch, schedule, start, kept)
 
     def _best_of(self, batch: Batch, schedule: Schedule, start: Start, n_finalists: int) -> Outcome:
-        discrete = not batch.wiring.continuous
+        discrete = batch.relaxation.IS_DISCRETE
         found = self.descend(batch, schedule._replace(n_finalists=n_finalists, polish=discrete), start)
         if discrete:
             return found
@@ -124,9 +126,9 @@ def search(batch: Batch, options: Options) -> Outcome:
     descend = backends.choose(options.backend, batch)
     best = Passes(descend, descend, EXACT, seed=options.seed)(batch)
     best = at_least_static(descend, batch, best)
-    wiring = batch.wiring
-    if not wiring.continuous and wiring.n_controls * math.log2(wiring.basis.shape[1]) <= _LISTED_BITS:
-        best = keep_better(batch, best, best_held(descend, batch, best_of_all(batch, descend)))
+    relaxation = batch.relaxation
+    if relaxation.IS_DISCRETE and relaxation.n_controls * math.log2(relaxation.n_states) <= _LISTED_BITS:
+        best = keep_better(batch, best, best_precoded(descend, batch, best_of_all(batch, descend)))
     for number in range(options.effort or DEFAULT_EFFORT):
         best = _Round(descend, options.seed, number)(batch, best)
     return best._replace(relaxed=best.phi.clone())
@@ -136,7 +138,9 @@ def search(batch: Batch, options: Options) -> Outcome:
 def refine(batch: Batch, options: Options) -> Outcome:
     """Successive refinement from a static RIS. `iterations` counts its sweeps over the panel."""
     descend = backends.choose(options.backend, batch)
-    out = descend(batch, HELD._replace(polish=True), Start(batch.wiring.static))
-    if is_crowded(batch):
-        out = at_least_static(descend, batch, keep_better(batch, out, best_held(descend, batch, out.setting)))
+    out = descend(batch, FIXED_RIS._replace(polish=True), Start(batch.relaxation.static))
+    if is_overloaded(batch):
+        out = at_least_static(
+            descend, batch, keep_better(batch, out, best_precoded(descend, batch, out.setting))
+        )
     return out._replace(relaxed=out.phi.clone())

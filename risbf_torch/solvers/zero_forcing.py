@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-
 import torch
 from torch import Tensor
 
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Outcome
-from risbf_torch.solvers.cascade import Cascade, Found, best_of, solve_with
-from risbf_torch.solvers.downlink import Nulling, combiners, select_streams
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.problem import Problem
+from risbf_torch.solvers.downlink import (
+    as_downlink,
+    best_of,
+    by_user,
+    downlink_outcome,
+    for_each_channel,
+    solve_with,
+    user_channels,
+)
 from risbf_torch.solvers.options import Options
+from risbf_torch.solvers.precoders import Nulling, combiners, select_streams
 
 MAX_SWEEPS = 10
-# A continuous phase is offered these turns, in half circles.
-_TURNS = (0, 1, *(sign / 2**n for n in range(1, 6) for sign in (1, -1)))
 
 
 def zero_forcing(batch: Batch, options: Options) -> Outcome:
@@ -28,27 +32,28 @@ def zero_forcing(batch: Batch, options: Options) -> Outcome:
     return solve_with(_optimise, batch, "zero_forcing")
 
 
-def _optimise(cascade: Cascade) -> Found:
-    cascade, wiring = cascade.within(1e40), cascade.hull.wiring
+def _optimise(problem: Problem) -> Outcome:
+    downlink, relaxation = as_downlink(problem, 1e40), problem.relaxation
     values, *results = zip(
-        _run(cascade, wiring.static, False), _run(cascade, wiring.random(0), True), strict=True
+        _run(downlink, relaxation.static, False), _run(downlink, relaxation.random(0), True), strict=True
     )
-    return Found(*(best_of(values, each) for each in results))
+    setting, precoder, sweeps = (best_of(values, each) for each in results)
+    return downlink_outcome(problem, setting, precoder, iterations=sweeps)
 
 
-def _run(cascade: Cascade, start: Tensor, fill: bool) -> list[Tensor]:
+def _run(downlink: Problem, start: Tensor, fill: bool) -> list[Tensor]:
     """The value, setting and precoder of the best point that the sweeps meet, and their number."""
-    setting = cascade.each(start)
+    setting = for_each_channel(downlink, start)
     moving = torch.ones(len(setting), dtype=torch.bool, device=setting.device)
     sweeps = torch.zeros_like(moving, dtype=torch.int64)
     best: list[Tensor] = []
     for sweep in range(MAX_SWEEPS + 1):
-        h = cascade.matrix(cascade.phi(setting))
-        directions = combiners(h, cascade.n_streams)
+        h = user_channels(downlink, downlink.relaxation.phi_of(setting))
+        directions = combiners(h, downlink.n_streams)
         rows = (directions @ h).flatten(-3, -2)
         gram = rows @ rows.mH
-        chosen = select_streams(gram, cascade.weights)
-        nulling = Nulling.of(gram, chosen, cascade.weights)
+        chosen = select_streams(gram, downlink.weights)
+        nulling = Nulling.of(gram, chosen, downlink.weights)
         point = [nulling.value.mean(1), setting, nulling.precoder(rows)]
         best = (
             [best_of([best[0], point[0]], pair) for pair in zip(best, point, strict=True)] if best else point
@@ -57,32 +62,27 @@ def _run(cascade: Cascade, start: Tensor, fill: bool) -> list[Tensor]:
             break
         filling = fill and not sweep
         if filling:
-            chosen = select_streams(gram, cascade.weights, fill=True)
-        swept = torch.where(moving[:, None], _sweep(cascade, setting, directions, rows, chosen), setting)
+            chosen = select_streams(gram, downlink.weights, fill=True)
+        swept = torch.where(moving[:, None], _sweep(downlink, setting, directions, rows, chosen), setting)
         sweeps += moving
         setting, moving = swept, (swept != setting).any(1) | filling
     return [*best, sweeps]
 
 
-def _sweep(cascade: Cascade, setting: Tensor, directions: Tensor, rows: Tensor, chosen: Tensor) -> Tensor:
-    """Visit each control once, with the users' receive `directions` and the `chosen` streams held."""
-    wiring, phi, setting = cascade.hull.wiring, cascade.phi(setting), setting.clone()
-    receive = (directions @ cascade.users(cascade.receive)).flatten(-3, -2)
-    # The first axis of these, and of the trials, counts a control's options.
-    turns = torch.exp(1j * math.pi * torch.tensor(_TURNS, dtype=torch.float64, device=rows.device))
-    states = torch.from_numpy(wiring.basis).to(rows.device).transpose(0, 1)[:, None]
-    states = states.expand(-1, -1, -1, phi.shape[-1])
+def _sweep(downlink: Problem, setting: Tensor, directions: Tensor, rows: Tensor, chosen: Tensor) -> Tensor:
+    """Visit each control once, with the users' receive `directions` and the `chosen` streams fixed."""
+    link, relaxation = downlink.link.linear(), downlink.relaxation
+    phi, setting = relaxation.phi_of(setting), setting.clone()
+    receive = (directions @ by_user(downlink, link.receive)).flatten(-3, -2)
     every = torch.arange(len(setting), device=rows.device)
-    for control, ends in enumerate(itertools.pairwise([*wiring.first_paths.tolist(), phi.shape[-1]])):
-        paths = slice(*ends)
-        options = turns[:, None, None, None] * phi[..., paths] if wiring.continuous else states[..., paths]
+    for control, paths in enumerate(relaxation.wiring.control_paths()):
+        # The first axis of these, and of the trials, counts the control's options.
+        settings, options, current = relaxation.alternatives(setting[:, control], paths)
         changes = receive[..., paths] * (options - phi[..., paths])[..., None, :]
-        trials = rows + changes @ cascade.transmit[:, :, paths]
-        nulling = Nulling.of(trials @ trials.mH, chosen.expand(trials.shape[:-1]), cascade.weights)
+        trials = rows + changes @ link.transmit[:, :, 0, paths]
+        nulling = Nulling.of(trials @ trials.mH, chosen.expand(trials.shape[:-1]), downlink.weights)
         values = nulling.value.mean(-1)
-        current = torch.zeros_like(every) if wiring.continuous else setting[:, control]
         top, option = values.max(0)
         option = torch.where(top > values[current, every] + 1e-7 * top.abs(), option, current)
-        rows = trials[option, every]
-        setting[:, control] = setting[:, control] * turns[option] if wiring.continuous else option
+        rows, setting[:, control] = trials[option, every], settings[option, every]
     return setting

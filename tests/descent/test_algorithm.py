@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 import risbf_torch as rb
 from risbf_torch.core.numerics import project_simplex
 from risbf_torch.descent.blocks import PrecoderBlock, SurfaceBlock
-from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Problem
+from risbf_torch.problem.arguments import checked_batch
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -38,24 +37,23 @@ def test_the_default_first_precoder_is_the_references(backend):
 
 @pytest.mark.parametrize("panel", [rb.Panel(2), rb.Panel(None), rb.Panel(states=UNEVEN)])
 def test_closed_form_gradients_agree_with_autograd(panel):
-    alphabet = panel._alphabet
+    basis = torch.tensor([1, 1j]) if panel.continuous else panel.states.flatten()
     given = channels((2, 3), wideband=True)
     rng = np.random.default_rng(1)
     precoder = torch.tensor(gaussian(rng, 2, 3, 4, 2), requires_grad=True)
-    weights = torch.tensor(rng.random((2, len(alphabet.basis), 9)), requires_grad=True)
-    phi = (weights * torch.tensor(alphabet.basis, dtype=torch.complex128)[:, None]).sum(1)
+    weights = torch.tensor(rng.random((2, len(basis), 9)), requires_grad=True)
+    phi = (weights * basis[:, None]).sum(1)
     signal = (given.h_sd + (given.h_rd * phi[:, None, None]) @ given.h_sr) @ precoder
     nats = torch.logdet(torch.eye(2) + 10**0.3 / 2 * signal.mH @ signal).real
     in_precoder, in_weights = torch.autograd.grad(nats.sum(), [precoder, weights])
 
-    batch = Batch(given, 3.0, 2, panel)
-    problem = Problem.of(batch.hops, batch.wiring, torch.full((2,), 3.0).double(), 2, torch.ones(2, 1), "sum")
+    problem = checked_batch(given, 3.0, 2, panel).problem(slice(0, 2))
     beams = problem.link.beams(precoder.detach().mT)
-    block = PrecoderBlock.at(problem.link, problem.objective, beams, phi.detach()[:, None])
+    block = PrecoderBlock.at(problem.link, problem.objective, beams, problem.link.at(phi.detach()[:, None]))
     assert_allclose(2 * block.gradient[..., :4].mT, in_precoder, atol=1e-10)
-    block = SurfaceBlock.at(problem.link, problem.objective, problem.hull, beams, weights.detach())
+    block = SurfaceBlock.at(problem.link, problem.objective, problem.relaxation, beams, weights.detach())
     # The simplex ignores a shift of all of an element's weights.
-    expected = in_weights if alphabet.continuous else in_weights - in_weights.mean(1, keepdim=True)
+    expected = in_weights if panel.continuous else in_weights - in_weights.mean(1, keepdim=True)
     assert_allclose(block.gradient, expected / 3, atol=1e-10)
 
 

@@ -13,8 +13,7 @@ from reference_users import ROWS
 
 import risbf_torch as rb
 from risbf_torch.core.utility import UTILITIES
-from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.problem import Problem
+from risbf_torch.problem.arguments import checked_batch
 from risbf_torch.solvers.dispatch import METHODS
 
 # On 50 channels of seed 1: the reference's rate, the best known, and the best known of the worst user.
@@ -130,11 +129,8 @@ def test_gradcheck_of_the_rates(wideband):
 
 @pytest.mark.parametrize("utility", [*UTILITIES, lambda rates: rates.sqrt().sum(-1)])
 def test_the_slope_agrees_with_autograd(utility):
-    batch, weights = (
-        Batch(users((2, 3), wideband=True), 0.0, 2, rb.Panel()),
-        torch.tensor([[1, 0.5, 2.0]] * 2),
-    )
-    objective = Problem.of(batch.hops, batch.wiring, torch.zeros(2), 2, weights.double(), utility).objective
+    batch = checked_batch(users((2, 3), wideband=True), 0.0, 2, rb.Panel(), [1, 0.5, 2.0], utility)
+    objective = batch.problem(slice(0, 2)).objective
     signal = torch.tensor(gaussian(np.random.default_rng(0), 2, 3, 6, 4), requires_grad=True)
     (expected,) = torch.autograd.grad(objective.value(signal).sum(), signal)
     assert_allclose(2 * objective.value_and_slope(signal.detach())[1], expected, atol=1e-10)

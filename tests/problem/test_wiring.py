@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from reference import ROWS
 
 import risbf_torch as rb
-from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.arguments import checked_batch
 from risbf_torch.solvers.dispatch import METHODS
 from tests.solvers.test_rates import TARGETS
 
@@ -81,7 +81,7 @@ def test_a_group_is_the_sum_of_its_matrices_and_a_stuck_element_is_direct(method
 
 def test_grouping_makes_the_problem_smaller():
     given = rb.scenarios.preset("rician", n_ris=(16, 16), n_tx=4, n_rx=2).draw(1)
-    batch = Batch(given, 0.0, 1, rb.Panel(shape=(16, 16), groups="rows"))
+    batch = checked_batch(given, 0.0, 1, rb.Panel(shape=(16, 16), groups="rows"))
     assert batch.hops[0].shape[-2] == 16 * 2
     assert rb.Panel(shape=(3, 4), groups=(2, 2)).labels(12).tolist() == [0, 0, 1, 1, 0, 0, 1, 1, 2, 2, 3, 3]
 

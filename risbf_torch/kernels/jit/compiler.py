@@ -32,7 +32,8 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     "no_rewrites": True,
 }
-_SHARED = ("water_filling.py", "problem.py", "schedule.py")  # the kernel compiles their constants in
+# The kernel compiles their constants and records in.
+_SHARED = ("problem/water_filling.py", "problem/outcome.py", "problem/schedule.py", "core/utility.py")
 _lock = threading.Lock()
 _variants: dict[Any, dict[Any, Any]] = {}
 
@@ -198,7 +199,7 @@ class Kernel:
 
 def _source_digest() -> str:
     here = Path(__file__).parents[1]
-    sources = [*sorted(here.rglob("*.py")), *(here.parent / "problem" / name for name in _SHARED)]
+    sources = [*sorted(here.rglob("*.py")), *(here.parent / name for name in _SHARED)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 

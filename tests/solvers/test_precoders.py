@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_equal
 
 import risbf_torch as rb
 from risbf_torch.multistart import restarts
-from risbf_torch.problem.batch import Batch
-from risbf_torch.solvers.downlink import Reception, block_diagonalisation, wmmse
+from risbf_torch.problem.arguments import checked_batch
+from risbf_torch.solvers.precoders import Reception, block_diagonalisation, wmmse
 
 both = pytest.mark.parametrize("method", ["alternating", "zero_forcing"])
 # What reference_users.alternating gets on links(50, seed=1).
@@ -236,8 +236,11 @@ def test_the_bound_on_a_rate_pools_the_antennas_of_the_users_above_each_weight()
         one = rb.Channels(given.h_sr, *(hop[:, chosen].flatten(1, 2) for hop in (given.h_rd, given.h_sd)))
         return rb.solve(one, 7.0, min(3, one.n_rx), method="static").rate
 
-    batch, weights = Batch(given, 7.0, 1, rb.Panel(bits=1)), torch.tensor([2.0, 0.5, 3.0]).expand(4, 3)
-    found = batch.problem(slice(0, 4)).rate_bound(batch.wiring.static, weights)
+    batch, weights = (
+        checked_batch(given, 7.0, 1, rb.Panel(bits=1)),
+        torch.tensor([2.0, 0.5, 3.0]).expand(4, 3),
+    )
+    found = restarts._rate_bound(batch.problem(slice(0, 4)), batch.relaxation.static, weights)
     assert_allclose(found, 0.5 * pooled(0, 1, 2) + 1.5 * pooled(0, 2) + pooled(2), rtol=1e-5)
 
 
@@ -245,12 +248,12 @@ def test_the_bound_on_a_rate_pools_the_antennas_of_the_users_above_each_weight()
 def test_the_network_tries_a_static_ris_only_where_it_can_win(weights, monkeypatch):
     given = rb.scenarios.preset("rayleigh", n_users=6, n_rx=1, n_tx=3, n_ris=64).draw(4, seed=4)
     given = given.with_parts(h_sr=given.h_sr * torch.tensor([1, 0.001, 1, 1])[:, None, None])
-    tried, best_held = [], restarts.best_held
+    tried, best_precoded = [], restarts.best_precoded
 
     def watched(descend, batch, setting):
         tried.append(batch.index)
-        return best_held(descend, batch, setting)
+        return best_precoded(descend, batch, setting)
 
-    monkeypatch.setattr(restarts, "best_held", watched)
+    monkeypatch.setattr(restarts, "best_precoded", watched)
     rb.solve(given, -20.0, method="unfolded", weights=weights)
     assert_equal(tried, [[1]])

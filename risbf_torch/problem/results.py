@@ -1,0 +1,107 @@
+"""From a method's `Outcome` for a flat batch to the `Solution` that the caller gets."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from risbf_torch import checks
+from risbf_torch.core.rates import scored
+from risbf_torch.core.solution import Solution
+from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.precision import with_enough_precision
+
+# In bit/s/Hz. If no channel of a call reaches this, its `snr_db` may be a misunderstanding.
+NEGLIGIBLE_RATE = 1e-3
+_PROGRESS_STEPS = 50
+
+
+def solve_batch(batch: Batch, method: Callable[[Batch], Outcome], progress: bool = False) -> Solution:
+    """The solution that `method` finds for `batch`, in the caller's shapes."""
+    if batch.channels.error is not None:
+        return _solve_estimate(batch, method, progress)
+
+    def solve(part: Batch) -> Outcome:
+        return with_enough_precision(part, method)
+
+    outcome = _with_progress_bar(batch, solve) if progress else solve(batch)
+    _warn_of_path_loss(batch, outcome)
+    return _solution(batch, outcome)
+
+
+def _solve_estimate(batch: Batch, method: Callable[[Batch], Outcome], progress: bool) -> Solution:
+    """Count the error e of an estimate as noise.
+
+    At full power, it adds snr * e to the noise at each of a user's antennas. That is the same as a known
+    channel whose amplitude is divided by sqrt(1 + snr * e).
+    """
+    estimate = batch.channels
+    assert estimate.error is not None
+    error = estimate.error if estimate.multiuser else estimate.error[..., None]
+    gains = (1 + 10 ** (batch.snr_db[..., None] / 10) * error).rsqrt()
+    solution = solve_batch(batch.with_channels(estimate.with_gains(gains)), method, progress)
+    weights = batch.weights if estimate.multiuser else None
+    return replace(scored(solution, estimate, batch.snr_db, weights), expected_rate=solution.rate)
+
+
+def _with_progress_bar(batch: Batch, solve: Callable[[Batch], Outcome]) -> Outcome:
+    from tqdm.auto import tqdm
+
+    # The kernel gives each thread whole channels.
+    count = min(_PROGRESS_STEPS, math.ceil(batch.size / torch.get_num_threads()))
+    parts = []
+    with tqdm(total=batch.size, unit="channel") as bar:
+        for rows in np.array_split(np.arange(batch.size), count):
+            parts.append(solve(batch.only(rows)))
+            bar.update(len(rows))
+    return Outcome(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _solution(batch: Batch, outcome: Outcome) -> Solution:
+    channels, wiring, precoder, rates = batch.channels, batch.wiring, outcome.precoder, outcome.user_rates
+    rate = rates[:, 0]
+    if channels.multiuser:
+        weights = batch.rows(batch.weights, 1)
+        if channels.n_users == 1:  # solved as one user, whose weight may be 0
+            precoder, rates = precoder * (weights > 0)[..., None, None, None], rates * (weights > 0)
+        rate = (rates * weights).sum(-1).to(rates.dtype)
+    precoder = precoder if channels.multiuser else precoder.squeeze(2)
+    fields = {
+        "precoder": precoder if channels.wideband else precoder.squeeze(1),
+        "states": batch.relaxation.element_states(outcome.setting),
+        "phi": wiring.element_phi(outcome.phi).squeeze(1),
+        "relaxed": wiring.element_phi(outcome.relaxed).squeeze(1),
+        "rate": rate,
+        "iterations": outcome.iterations,
+        "history": outcome.history if outcome.history.shape[1] else None,
+        "user_rates": rates if channels.multiuser else None,
+    }
+    shaped: dict[str, Any] = {
+        name: None if value is None else value.reshape((*batch.shape, *value.shape[1:]))
+        for name, value in fields.items()
+    }
+    return Solution(**shaped)
+
+
+def _warn_of_path_loss(batch: Batch, outcome: Outcome) -> None:
+    """Many papers give the SNR at the receiver. Taken as ours, that leaves nothing after the path loss."""
+    if batch.panel is None or not checks.has_values(outcome.user_rates):
+        return
+    best = outcome.user_rates.max().item()
+    if not 0 < best < NEGLIGIBLE_RATE:
+        return
+    gain = (outcome.snr_bound / 10 ** (batch.rows(batch.snr_db, 0).detach() / 10)).max().item()
+    if 0 < gain < 1e-3:
+        warnings.warn(
+            f"no rate is above {best:.1g} bit/s/Hz. snr_db is the transmit power over the noise power, "
+            f"before the path loss, which on these channels is at least {-10 * math.log10(gain):.0f} dB; "
+            "for 30 dBm over a noise of -85 dBm, give snr_db=115",
+            stacklevel=5,
+        )

@@ -1,0 +1,31 @@
+"""The choice between torch and the kernel."""
+
+import os
+
+import pytest
+from helpers import python
+
+WITHOUT_KERNEL = """
+import warnings, risbf_torch as rb
+given = rb.scenarios.preset("rician", n_ris=4).draw(2)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    rates = [rb.solve(given, -20.0, 2, method=method).rate for method in ("exact", "refinement", "exact")]
+assert rates[0].equal(rb.solve(given, -20.0, 2, backend="torch").rate)
+print(len(caught), caught[0].message)
+try:
+    rb.solve(given, -20.0, 2, backend="numba")
+except ValueError as error:
+    print(error)
+"""
+
+
+@pytest.mark.parametrize("cause", ["NUMBA_DISABLE_JIT", "needs an older NumPy"])
+def test_without_numba_auto_uses_torch_with_one_warning(cause, tmp_path):
+    (tmp_path / "numba.py").write_text(f"raise ImportError({cause!r})")
+    paths = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
+    environment = os.environ | ({cause: "1"} if cause.isupper() else {"PYTHONPATH": paths})
+    warning, refusal = python("-c", WITHOUT_KERNEL, env=environment).stdout.splitlines()
+    assert warning.startswith("1 ")
+    assert cause in warning
+    assert cause in refusal
