@@ -58,7 +58,8 @@ class Wiring:
         # With every element stuck, one control drives a path of zero.
         self.leaders = live[firsts] if len(live) else firsts
         by_element = bool((table != table[:, :1]).any())
-        merged = (counts * rank > side) & (not by_element)
+        # For cascaded channels, this guess costs at most sqrt(side) times the fewest paths possible.
+        merged = (counts * (side**0.5 if cascaded else rank) > side) & (not by_element)
         self.n_controls = len(counts)
         self.owner = np.repeat(np.arange(len(counts)), np.where(merged, side, np.maximum(counts * rank, 1)))
         self.n_paths = len(self.owner)
