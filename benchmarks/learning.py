@@ -17,7 +17,8 @@ import risbf_torch as rb
 from benchmarks.cases import ROWS, has_users, solver, stack, weights
 from benchmarks.harness import median_seconds, print_table
 from risbf_torch.experiments import plots
-from risbf_torch.models.checkpoints import pretrained_path, read_checkpoint
+from risbf_torch.models.checkpoints import read_checkpoint
+from risbf_torch.models.pretrained import pretrained_path
 from risbf_torch.statistics import mean_and_interval
 from risbf_torch.training import DataConfig, sources
 
@@ -42,7 +43,7 @@ def on_case(row: Any) -> Score:
 
 def on_training_data(bits: int, multiuser: bool) -> Score:
     """The measure that the shipped network was trained on, over some of its batches."""
-    config = read_checkpoint(pretrained_path(rb.Panel(bits)._alphabet, multiuser))["config"]["data"]
+    config = read_checkpoint(pretrained_path(rb.Panel(bits), multiuser))["config"]["data"]
     source = sources.source(DataConfig(**config), TUNING_SEED)
     samples = [source[sources.TRAIN, index] for index in range(64 if multiuser else 20)]
 

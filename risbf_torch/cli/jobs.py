@@ -60,6 +60,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _launch(hydra: Any, args: argparse.Namespace, overrides: list[str]) -> None:
+    """Check every job, then print their configs or hand them to Hydra."""
     from hydra.types import RunMode
     from omegaconf import OmegaConf
 
@@ -74,13 +75,13 @@ def _launch(hydra: Any, args: argparse.Namespace, overrides: list[str]) -> None:
     if args.cfg in ("hydra", "all"):
         print(OmegaConf.to_yaml(hydra.get_sanitized_cfg(whole, args.cfg)), end="")
         return
-    jobs = _foreseen(hydra, whole) if sweeps else [whole]
+    jobs = _grid_jobs(hydra, whole) if sweeps else [whole]
     if args.cfg and not jobs:
         print(OmegaConf.to_yaml(hydra.get_sanitized_cfg(whole, "job")), end="")
     exports = []
     # No job starts, and nothing is written, unless all are sound.
     for number, job in enumerate(jobs):
-        with _current(job, number if sweeps else None) as (composed, folder):
+        with _as_current_job(job, number if sweeps else None) as (composed, folder):
             if args.cfg:
                 print(f"Job {number}: {' '.join(as_typed(job.hydra.overrides.task))}\n" * sweeps, end="")
                 print(OmegaConf.to_yaml(asdict(Config.of(composed))), end="")
@@ -88,9 +89,8 @@ def _launch(hydra: Any, args: argparse.Namespace, overrides: list[str]) -> None:
                 config = prepare(composed, folder, training).config
                 exports += [config.export] * bool(training and config.export)
                 if not sweeps or whole.hydra.runtime.choices["hydra/launcher"] == "basic":
-                    build_trainer(
-                        config.trainer, folder
-                    )  # another launcher's machines may have other devices
+                    # Only here, since another launcher's machines may have other devices.
+                    build_trainer(config.trainer, folder)
     if args.cfg:
         return
     if len(set(exports)) < len(exports):
@@ -106,8 +106,8 @@ def _launch(hydra: Any, args: argparse.Namespace, overrides: list[str]) -> None:
     (hydra.multirun if sweeps else hydra.run)("config", functools.partial(task, training=training), overrides)
 
 
-def _foreseen(hydra: Any, whole: Any) -> list[Any]:
-    """The config of each job of a grid. Other sweepers choose theirs as they go."""
+def _grid_jobs(hydra: Any, whole: Any) -> list[Any]:
+    """The config of each job of a grid; none for sweepers such as Optuna, which choose jobs as they go."""
     from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
     from hydra.core.override_parser.overrides_parser import OverridesParser
 
@@ -124,7 +124,7 @@ def _foreseen(hydra: Any, whole: Any) -> list[Any]:
 
 
 @contextlib.contextmanager
-def _current(job: Any, number: int | None) -> Iterator[tuple[Any, Path]]:
+def _as_current_job(job: Any, number: int | None) -> Iterator[tuple[Any, Path]]:
     """Let ${hydra:...} resolve as it will in the job; yield its own config and its folder."""
     from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf, read_write
@@ -144,7 +144,7 @@ def _current(job: Any, number: int | None) -> Iterator[tuple[Any, Path]]:
 
 @contextlib.contextmanager
 def _root_logger_kept() -> Iterator[None]:
-    """Hydra replaces the root logger's handlers, which belong to whoever called us."""
+    """Restore the root logger's handlers afterwards: Hydra replaces them, but they belong to the caller."""
     root = logging.getLogger()
     handlers, level = root.handlers[:], root.level
     try:
@@ -176,6 +176,7 @@ def _quoted(text: object) -> str:
 
 
 def _explain(error: BaseException) -> str:
+    """One line that names the key or the override behind an error of Hydra or OmegaConf."""
     from hydra.errors import OverrideParseException
     from omegaconf.errors import ConfigAttributeError, ConfigKeyError, MissingMandatoryValue
 

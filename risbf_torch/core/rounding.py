@@ -41,7 +41,7 @@ def nearest_setting(coefficients: Tensor | ArrayLike, panel: Panel) -> tuple[Ten
     z = given.to(checks.complex_dtype(given))
     lines = _Lines(panel, z.shape[-1], z.device)
     if panel.continuous:
-        phi = panel.arguments()["amplitude"] * project_circle(lines.mean(z[..., None])[..., 0])
+        phi = panel.amplitude * project_circle(lines.mean(z[..., None])[..., 0])
         return None, lines.with_stuck(phi)
 
     table = panel.states.to(z.device, z.dtype).expand(-1, z.shape[-1], -1)

@@ -1,4 +1,4 @@
-"""Training and evaluation through Lightning, and what a step rule of your own needs."""
+"""Training and evaluation through Lightning, and the names that a user's own step rule needs."""
 
 from risbf_torch.descent.steps import PRECODER, SURFACE, Step
 from risbf_torch.training.config import DataConfig

@@ -14,18 +14,19 @@ _SUMMARY = ("gain_over_start", "gain_over_exact", "rate", "utility")
 
 
 class Board(TensorBoardLogger):
-    """Without the curve `epoch`, which a run by steps leaves at 0."""
+    """A TensorBoard logger that drops the curve `epoch`, which stays at 0 in a run that counts steps."""
 
     def log_metrics(self, metrics: Any, step: int | None = None) -> None:
         super().log_metrics({name: value for name, value in metrics.items() if name != "epoch"}, step)
 
 
-def shows(logger: Any) -> bool:
+def is_tensorboard(logger: Any) -> bool:
+    """Whether `logger` can show the summary and the picture of the layers."""
     return isinstance(logger, TensorBoardLogger)
 
 
 def log_summary(logger: Any, step: int, metrics: dict[str, float]) -> None:
-    """TensorBoard sorts its groups by name and opens the first two: this one, and the picture `layers`."""
+    """Log the main `metrics` again under "0_summary": TensorBoard sorts by name, and so opens on them."""
     logger.log_metrics({f"0_summary/val_{name}": metrics[name] for name in _SUMMARY if name in metrics}, step)
 
 
@@ -46,10 +47,10 @@ def log_layers(logger: Any, step: int, rates: np.ndarray, schedule: Tensor | Non
 
 
 def _draw_schedule(figure: Figure, schedule: Tensor) -> None:
-    steps, weights = figure.add_subplot(1, 3, 2), figure.add_subplot(1, 3, 3)
+    steps, extrapolation = figure.add_subplot(1, 3, 2), figure.add_subplot(1, 3, 3)
     for axes, columns, title in (
         (steps, (0, 1), "Normalised step"),
-        (weights, (2, 3), "Extrapolation weight"),
+        (extrapolation, (2, 3), "Extrapolation weight"),
     ):
         for column, label, style in zip(columns, ("precoder", "RIS"), ("o-", "s--"), strict=True):
             axes.plot(range(1, len(schedule) + 1), schedule[:, column], style, label=label)

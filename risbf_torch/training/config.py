@@ -9,6 +9,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from risbf_torch import checks
+from risbf_torch.io.disk import bundled
 
 GRADIENTS = ("autograd", "smoothed")
 SIZES = ("n_tx", "n_rx", "n_ris", "n_subcarriers", "n_users")
@@ -99,7 +100,7 @@ class DataConfig:
         return members
 
     def unused(self) -> list[str]:
-        """The keys that were changed, though no group has the kind of origin that they describe."""
+        """The keys that were set in vain: those for files where all channels are drawn, or the reverse."""
         stored = {member.file is not None for member in self.members()}
         keys = {True: ("read", "split"), False: (*SIZES, *GEOMETRY, "settings")}
         idle, plain = [key for kind in keys.keys() - stored for key in keys[kind]], DataConfig()
@@ -128,19 +129,24 @@ class DataConfig:
 
 
 def choices(value: Any) -> list[Any]:
-    """A list, for which a single value may stand."""
+    """`value` as a list of choices; a single value is a list of one."""
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _range(name: str, value: Any) -> list[float]:
-    ends = [checks.number(name, end) for end in (value if isinstance(value, list | tuple) else [value] * 2)]
-    if len(ends) != 2 or ends[0] > ends[1]:
+    """[low, high], from such a pair or from one number."""
+    limits = [
+        checks.number(name, each) for each in (value if isinstance(value, list | tuple) else [value] * 2)
+    ]
+    if len(limits) != 2 or limits[0] > limits[1]:
         raise ValueError(f"{name} must be a number or [low, high], got {value!r}")
-    return ends
+    return limits
 
 
 @dataclass
 class PanelConfig:
+    """The arguments of `Panel`, in forms that YAML can hold."""
+
     shape: Any = None
     groups: Any = None
     tile: Any = None
@@ -151,6 +157,8 @@ class PanelConfig:
 
 @dataclass
 class ModelConfig:
+    """The arguments of `DACBPG`."""
+
     n_streams: int
     bits: int | None
     alphabet: Any
@@ -170,6 +178,8 @@ class ModelConfig:
 
 @dataclass
 class OptimizerConfig:
+    """The arguments of `RateModule` that steer the optimiser."""
+
     lr: float
     half_life: float
     gradient: str
@@ -186,6 +196,8 @@ class OptimizerConfig:
 
 @dataclass
 class TrainerConfig:
+    """The arguments of Lightning's `Trainer`."""
+
     accelerator: str
     devices: Any
     num_nodes: int
@@ -217,6 +229,13 @@ class TrainerConfig:
 
 @dataclass
 class Config:
+    """The whole config of a run.
+
+    Attributes:
+        network: If the group `model` names a module of the user's own by `_target_`, that group as it was
+            given. `model` then holds only the problem that the module solves.
+    """
+
     model: ModelConfig
     data: DataConfig
     trainer: TrainerConfig
@@ -226,6 +245,7 @@ class Config:
     export: str | None
     finetune: str | None = None
     search_batches: int = 8
+    network: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         checks.whole("seed", self.seed, 0)
@@ -234,5 +254,18 @@ class Config:
     @staticmethod
     def of(composed: Any) -> Config:
         """Check what Hydra composed, or the same in plain types."""
-        config: Any = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), composed))
+        plain: Any = OmegaConf.to_container(OmegaConf.create(composed), resolve=True, throw_on_missing=True)
+        if "_target_" in (given := plain.get("model") or {}):
+            defaults = model_defaults() | {"bits": None, "n_streams": 1}
+            plain["network"] = given
+            plain["model"] = {key: given.get(key, value) for key, value in defaults.items()}
+        else:
+            plain = composed
+        config: Any = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(Config), plain))
         return config
+
+
+def model_defaults() -> dict[str, Any]:
+    """The keys of `conf/model/unfolded.yaml`."""
+    defaults: Any = OmegaConf.to_container(OmegaConf.load(bundled("conf") / "model" / "unfolded.yaml"))
+    return defaults

@@ -21,35 +21,38 @@ EPOCH_STEPS = 50
 
 
 class ChannelDataModule(lightning.LightningDataModule):
-    """Endless fresh training batches, and fixed validation and test sets, dealt to the ranks.
+    """Supplies fresh training batches without end, and fixed validation and test sets, split over the ranks.
 
     Unless the Trainer counts batches with `val_check_interval` or `limit_train_batches`, an epoch is
     50 steps, or `max_steps` if that is fewer, so that whatever waits for an epoch's end gets one.
 
     Args:
         config: Where the channels come from; the paper's Fig. 3 layout by default.
-        seed: Of the training batches.
+        seed: The seed of the training batches.
     """
 
     def __init__(self, config: DataConfig | None = None, seed: int = 0) -> None:
         super().__init__()
         self._source = source(config or DataConfig(), checks.whole("seed", seed, 0))
-        self._told = False
+        self._notes_printed = False
         # The first batch of this run, and how many each rank had used by then.
         self._first_batch = self._used_before = 0
 
     def prepare_data(self) -> None:
-        """Say once how a file was read: the wrong reading trains as smoothly as the right one."""
-        if not self._told:
-            self._told, unused = True, self._source.config.unused()
-            for note in self._source.notes + [f"These channels do not use {', '.join(unused)}."] * bool(
-                unused
-            ):
+        """Print once how a file was read, since training would give no sign of a wrong reading."""
+        if not self._notes_printed:
+            self._notes_printed, unused = True, self._source.config.unused()
+            warning = [f"These channels do not use {', '.join(unused)}."] if unused else []
+            for note in self._source.notes + warning:
                 print(note, file=sys.stderr)
 
     def check(self, n_streams: int, training: bool) -> list[Channels]:
         """Refuse now what would otherwise fail in the middle of a run; return one channel of each shape."""
         return self._source.check(n_streams, (TRAIN, VALIDATION, TEST) if training else (TEST,))
+
+    def first_test_batch(self) -> Sample:
+        """A batch on which to try a model before a run starts."""
+        return self._source[TEST, 0]
 
     @property
     def has_validation_set(self) -> bool:
@@ -57,7 +60,7 @@ class ChannelDataModule(lightning.LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Any]:
         def indices() -> Iterable[int]:
-            rank, n_ranks = self._place()
+            rank, n_ranks = self._rank_and_world_size()
             return itertools.count(self._next_batch() + rank, n_ranks)
 
         return self._loader(_Keys(TRAIN, indices, self._epoch_batches()))
@@ -69,12 +72,13 @@ class ChannelDataModule(lightning.LightningDataModule):
         return self._fixed(TEST)
 
     def state_dict(self) -> dict[str, int]:
+        """Where the training batches stand, so that a resumed run repeats none."""
         return {"next_batch": self._next_batch(), "step": self._used()}
 
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
         self._first_batch, self._used_before = state_dict["next_batch"], state_dict["step"]
 
-    def _place(self) -> tuple[int, int]:
+    def _rank_and_world_size(self) -> tuple[int, int]:
         """This process's rank, and the number of ranks."""
         return (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
 
@@ -82,9 +86,11 @@ class ChannelDataModule(lightning.LightningDataModule):
         return 0 if self.trainer is None else batches_used(self.trainer)
 
     def _next_batch(self) -> int:
-        return self._first_batch + max(self._used() - self._used_before, 0) * self._place()[1]
+        """The index of the first training batch that no rank has used."""
+        return self._first_batch + max(self._used() - self._used_before, 0) * self._rank_and_world_size()[1]
 
     def _epoch_batches(self) -> int | None:
+        """The length of an epoch in batches, or None if the Trainer counts them itself."""
         trainer = self.trainer
         if not isinstance(trainer, lightning.Trainer):
             return None
@@ -94,7 +100,8 @@ class ChannelDataModule(lightning.LightningDataModule):
         return steps * trainer.accumulate_grad_batches
 
     def _fixed(self, split: int) -> DataLoader[Any]:
-        rank, n_ranks = self._place()
+        """This rank's share of the validation or test set."""
+        rank, n_ranks = self._rank_and_world_size()
         own = range(rank, self._source.n_batches(split), n_ranks)
         if own:
             return self._loader(_Keys(split, lambda: own, len(own)))
@@ -125,10 +132,10 @@ def batches_used(trainer: lightning.Trainer) -> int:
 
 
 class _Keys(DistributedSampler[Any]):
-    """This rank's keys, from wherever the run stands when iteration begins.
+    """Yields this rank's (split, index) pairs, from wherever the run stands when iteration begins.
 
     Unlike its base class, it pads nothing, so no channel counts twice. The base tells Lightning not to
-    deal the keys a second time.
+    split the keys over the ranks a second time.
     """
 
     def __init__(self, split: int, indices: Callable[[], Iterable[int]], length: int | None) -> None:

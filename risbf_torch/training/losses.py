@@ -1,4 +1,7 @@
-"""Two ways to climb the utility. Each returns a loss to differentiate, and the batch's true mean rate."""
+"""Two ways to get the gradient of the utility on the true channels.
+
+Each returns a loss to back-propagate, and the batch's mean true rate in bit/s/Hz.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,9 @@ from torch import Tensor, nn
 
 from risbf_torch.core.rates import user_rates
 from risbf_torch.core.solution import Solution
+from risbf_torch.training.runner import Runner
 from risbf_torch.training.sample import Sample
-from risbf_torch.training.scoring import run, solvers, true_rates, weighted_sum, worth
+from risbf_torch.training.scoring import sample_utility, weighted_sum
 
 Loss = Callable[[Solution, Sample], Tensor]
 PAIRS = 6
@@ -19,29 +23,32 @@ SPREAD = 0.15
 
 
 def autograd_loss(
-    model: nn.Module, sample: Sample, own: Loss | None = None, history: bool = False
+    runner: Runner, sample: Sample, own: Loss | None = None, history: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Back-propagate through the layers; by default, the utility at the relaxed point."""
-    solution = run(model, sample, history)
+    """The loss `own`, or by default minus the utility, which for one user is taken before rounding."""
+    # At a precoder that maximises the very utility being climbed, its own derivative adds nothing (the
+    # envelope theorem). That fails for "min", which has a kink there.
+    envelope = own is None and sample.estimate is sample.truth and runner.utility != "min"
+    solution = runner(sample, history, precoder_gradient=not envelope)
     with torch.no_grad():
-        rate = weighted_sum(true_rates(model, [solution], sample), sample).mean()
+        rate = weighted_sum(runner.true_rates([solution], sample), sample).mean()
     if own is None:
         # Several users' precoder nulls their interference at the rounded point, and only there.
-        phi = solution.phi if sample.truth.multiuser else solution.relaxed
+        phi = solution.relaxed if runner.solvers and not sample.truth.multiuser else solution.phi
         rates = user_rates(sample.truth, solution.precoder, phi, sample.snr_db)
-        climbed = worth(rates, sample, solvers(model)[-1].utility)
+        utility = sample_utility(rates, sample, runner.utility)
         # Relative gains, so that strong links do not drown out weak ones.
-        loss = -(climbed / (climbed.detach().abs() + 1)).mean()
+        loss = -(utility / (utility.detach().abs() + 1)).mean()
     else:
         loss = _own_loss(own, solution, sample)
     if not loss.requires_grad:
         raise ValueError("the loss has no gradient in any parameter; gradient='smoothed' needs none")
     # DDP waits for a gradient of every parameter, used or not.
-    return loss + 0 * _flat(_trainable(model)).sum(), rate
+    return loss + 0 * _flat(_trainable(runner.model)).sum(), rate
 
 
 def smoothed_loss(
-    model: nn.Module,
+    runner: Runner,
     sample: Sample,
     rng: np.random.Generator,
     own: Loss | None = None,
@@ -49,12 +56,13 @@ def smoothed_loss(
     pairs: int = PAIRS,
     spread: float = SPREAD,
 ) -> tuple[Tensor, Tensor]:
-    """Estimate the gradient at the rounded solution, averaged over Gaussian changes of the parameters.
+    """A loss whose gradient is that of the rounded solution's utility U, smoothed over the parameters w.
 
-    Autograd cannot see a channel jump to another local optimum, nor past an element that has reached
-    a state. Pairs of opposite changes see both, and need only forward passes, which the kernel runs.
+    It is the mean of z (U(w + spread z) - U(w - spread z)) / (2 spread) over `pairs` Gaussian vectors z,
+    relative to U. Autograd cannot see a channel jump to another local optimum, nor past an element that
+    has reached a state. These differences see both, and need only forward passes, which the kernel runs.
     """
-    parameters = _trainable(model)
+    parameters = _trainable(runner.model)
     with torch.no_grad():
         centre = _flat(parameters)
         assign = _assigner(parameters, centre)
@@ -63,14 +71,14 @@ def smoothed_loss(
         try:
             for values in torch.cat([centre + spread * changes, centre - spread * changes]):
                 assign(values)
-                solutions.append(run(model, sample, history))
+                solutions.append(runner(sample, history))
                 if own is not None:  # now, since it may read the parameters
                     own_losses.append(_own_loss(own, solutions[-1], sample))
         finally:
             assign(centre)
-        rates = true_rates(model, solutions, sample)
+        rates = runner.true_rates(solutions, sample)
         if own is None:
-            up, down = worth(rates, sample, solvers(model)[-1].utility).reshape(2, pairs, -1)
+            up, down = sample_utility(rates, sample, runner.utility).reshape(2, pairs, -1)
             rises = ((up - down) / (up.abs() + down.abs() + 2)).mean(1)
         else:
             up, down = torch.stack(own_losses).reshape(2, pairs)
@@ -96,7 +104,7 @@ def _flat(parameters: list[Tensor]) -> Tensor:
 
 
 def _assigner(parameters: list[Tensor], like: Tensor) -> Callable[[Tensor], None]:
-    """Sets all parameters from a flat vector. `functional_call` would cost as much as the kernel does."""
+    """A function that sets all parameters from a flat vector. `functional_call` is far slower."""
     staged = torch.empty_like(like)
     parts = staged.split([each.numel() for each in parameters])
     views = [part.view_as(each) for part, each in zip(parts, parameters, strict=True)]

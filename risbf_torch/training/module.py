@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import warnings
 from typing import Any, Self
 
@@ -10,49 +9,60 @@ import lightning
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
 from risbf_torch import checks
-from risbf_torch.io.disk import existing, load_torch
-from risbf_torch.models.checkpoints import decode, header, load_checkpoint
+from risbf_torch.core.panel import Panel
+from risbf_torch.core.rates import user_rates
+from risbf_torch.core.solution import Solution
+from risbf_torch.core.utility import Utility
+from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.solvers.dispatch import solve
-from risbf_torch.training import board, report
+from risbf_torch.training import board, report, saving
 from risbf_torch.training.config import GRADIENTS
 from risbf_torch.training.data import batches_used
 from risbf_torch.training.losses import PAIRS, SPREAD, Loss, autograd_loss, smoothed_loss
+from risbf_torch.training.runner import Runner
 from risbf_torch.training.sample import Sample
-from risbf_torch.training.scoring import run, solvers, streams_of, true_rates, weighted_sum, worth
+from risbf_torch.training.scoring import sample_utility, weighted_sum
 
 _SETTINGS = ("lr", "half_life", "gradient", "pairs", "spread", "history", "search_batches")
 
 
 class RateModule(lightning.LightningModule):
-    """Trains a `DACBPG` without labels, and scores any `DACBPG`, exact mode included.
+    """Trains any network on the rate alone, without labels, and scores it against exact mode.
 
     It logs `train/rate`, and for `val` and `test`: `rate`, `exact_rate`, `percent_of_exact`, `utility`
     unless that is the sum, and the paired gains in the utility, `gain_over_exact` and `gain_over_start`.
     A name that ends in `_interval` is a 95% half-width. All score the rounded solution on the true channel.
 
     Args:
-        model: The solver, or a module that holds one, is called like it and returns its `Solution`.
+        model: A module that is called as `model(channels, snr_db)`, such as a `DACBPG`. It returns a
+            `Solution`, or only the RIS's complex coefficients [..., n_ris]. Those are rounded by
+            `round_to_panel`, and get their precoder from `precode`.
+        panel, n_streams, utility: The problem that `model` solves. Each defaults to the attribute of that
+            name on the model, or on the `DACBPG` inside it; then to continuous phases, 1 and "sum".
         lr: Adam's first learning rate.
         half_life: The steps after which it has halved.
         gradient: "autograd", or "smoothed" to estimate it from forward passes with changed parameters.
-        pairs, spread: Of the smoothed gradient: the pairs of opposite changes, and their standard deviation.
+        pairs, spread: For the smoothed gradient, the number of pairs of opposite changes to the parameters,
+            and the standard deviation of those changes.
         loss: `loss(solution, sample)`, whose mean is minimised in place of climbing the model's utility.
         history: Whether `loss` needs `solution.history`, the rate after each layer.
         search_batches: On how many test batches to run the search, for `test/percent_of_search`.
         config: Plain data to keep in each checkpoint.
 
     Attributes:
-        scores: For "val" and "test", every rank's batches of the latest pass.
+        scores: For "val" and "test", the results of every rank's batches in the latest pass.
     """
 
     def __init__(
         self,
         model: nn.Module,
         *,
+        panel: Panel | None = None,
+        n_streams: int | None = None,
+        utility: Utility | None = None,
         lr: float = 0.02,
         half_life: float = 150,
         gradient: str = "autograd",
@@ -64,7 +74,7 @@ class RateModule(lightning.LightningModule):
         config: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        solvers(model)
+        self.runner = Runner(model, panel, n_streams, utility)
         checks.one_of("gradient", gradient, GRADIENTS)
         if not (loss is None or callable(loss)):
             raise ValueError(f"loss must be a function of (solution, sample), got {loss!r}")
@@ -83,21 +93,23 @@ class RateModule(lightning.LightningModule):
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = None, **arguments: Any) -> Self:  # type: ignore[override]
         """Restore the network and the settings. A `model` or `loss` of your own must be given again."""
-        saved = load_torch(existing(checkpoint_path))
-        if not isinstance(saved, dict) or "state_dict" not in saved:
-            raise ValueError(f"{checkpoint_path}: not a checkpoint, since it has no state_dict")
+        saved = saving.read_any(checkpoint_path)
         for name in saved.get("own_parts", ()):
             if name not in arguments:
                 raise ValueError(f"{checkpoint_path} was trained with a {name} of your own; give {name}=")
         strict = arguments.pop("strict", None) is not False
         arguments.pop("weights_only", None)  # nothing else is ever loaded
         if "model" in arguments:
-            weights = {key.removeprefix("model."): value for key, value in saved["state_dict"].items()}
-            arguments["model"].load_state_dict(weights, strict=strict)
+            saving.load_weights(arguments["model"], saved, checkpoint_path, strict)
         else:
             arguments["model"] = load_checkpoint(checkpoint_path)
         config = saved.get("config", {})
-        settings = {"config": config} | config.get("optimizer", {}) | saved.get("settings", {})
+        settings = (
+            {"config": config}
+            | config.get("optimizer", {})
+            | saved.get("settings", {})
+            | saving.problem(saved)
+        )
         return cls(**(settings | arguments)).to(map_location or "cpu")
 
     def setup(self, stage: str) -> None:
@@ -111,7 +123,7 @@ class RateModule(lightning.LightningModule):
         if self._start is None:
             self._start = {name: value.clone() for name, value in self.model.state_dict().items()}
         # In eval mode, as it is loaded, a network takes the kernel and gives its weights no gradient.
-        self._were_in_eval = [solver for solver in solvers(self.model) if not solver.training]
+        self._were_in_eval = [solver for solver in self.runner.solvers if not solver.training]
         for solver in self._were_in_eval:
             solver.train()
 
@@ -121,18 +133,19 @@ class RateModule(lightning.LightningModule):
 
     def training_step(self, batch: Any) -> Tensor:
         sample = self._sample(batch)
-        with streams_of(sample, self.model):
-            if self.gradient == "autograd":
-                loss, rate = autograd_loss(self.model, sample, self._loss, self.history)
-            else:
-                rng = np.random.default_rng([batches_used(self.trainer), self.global_rank])
-                options = (self._loss, self.history, self.pairs, self.spread)
-                loss, rate = smoothed_loss(self.model, sample, rng, *options)
+        if self.gradient == "autograd":
+            loss, rate = autograd_loss(self.runner, sample, self._loss, self.history)
+        else:
+            rng = np.random.default_rng([batches_used(self.trainer), self.global_rank])
+            options = (self._loss, self.history, self.pairs, self.spread)
+            loss, rate = smoothed_loss(self.runner, sample, rng, *options)
         self.log("train/rate", rate, prog_bar=True, batch_size=1)
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
-        self._score(batch, history=type(self.model) is DACBPG and board.shows(self.logger), search=False)
+        self._score(
+            batch, history=type(self.model) is DACBPG and board.is_tensorboard(self.logger), search=False
+        )
 
     def test_step(self, batch: Any, batch_idx: int = 0) -> None:
         index = batch_idx * self.trainer.world_size + self.global_rank
@@ -140,11 +153,15 @@ class RateModule(lightning.LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         metrics = self._report("val")
-        if self.trainer.is_global_zero and not self.trainer.sanity_checking and board.shows(self.logger):
+        if (
+            self.trainer.is_global_zero
+            and not self.trainer.sanity_checking
+            and board.is_tensorboard(self.logger)
+        ):
             board.log_summary(self.logger, self.global_step, metrics)
             by_layer = [each.by_layer for each in self.scores["val"] if each.by_layer is not None]
             if by_layer:
-                schedule = solvers(self.model)[-1].schedule() if _is_stock(self.model) else None
+                schedule = self.runner.solvers[-1].schedule() if saving.is_stock(self.model) else None
                 board.log_layers(self.logger, self.global_step, np.concatenate(by_layer).mean(0), schedule)
 
     def on_test_epoch_end(self) -> None:
@@ -160,11 +177,8 @@ class RateModule(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stock = _is_stock(self.model)
-        # Without the header, `rb.load_checkpoint` refuses what it would rebuild as another network.
-        checkpoint.update(header(solvers(self.model)[0], self.config) if stock else {"config": self.config})
-        rebuilt = stock and not callable(solvers(self.model)[0].utility)
-        checkpoint["own_parts"] = ["model"] * (not rebuilt) + ["loss"] * (self._loss is not None)
+        checkpoint.update(saving.description(self.runner, self.config))
+        checkpoint["own_parts"] += ["loss"] * (self._loss is not None)
         checkpoint["settings"] = {name: getattr(self, name) for name in _SETTINGS}
         checkpoint["start"] = self._start
 
@@ -180,36 +194,40 @@ class RateModule(lightning.LightningModule):
     def _score(self, batch: Any, history: bool, search: bool) -> None:
         if batch is None:  # a rank with no batch of its own
             return
-        model, sample, solver = self.model, self._sample(batch), solvers(self.model)[-1]
-        with streams_of(sample, model):
-            solutions = {"model": run(model, sample, history)}
-            if self._start:
-                start = {name: value.to(self.device) for name, value in self._start.items()}
-                solutions["start"] = run(
-                    lambda *args, **options: functional_call(model, start, args, options, tie_weights=False),
-                    sample,
-                )
-            rival = functools.partial(
-                solve, n_streams=solver.n_streams, panel=solver.panel, utility=solver.utility
-            )
-        solutions["exact"] = run(functools.partial(rival, method="exact"), sample)
-        rates = {name: true_rates(model, [each], sample)[0] for name, each in solutions.items()}
+        runner, sample = self.runner, self._sample(batch)
+        solutions = {"model": runner(sample, history)}
+        if self._start:
+            start = {name: value.to(self.device) for name, value in self._start.items()}
+            solutions["start"] = runner(sample, state=start)
+        rates = {name: runner.true_rates([each], sample)[0] for name, each in solutions.items()}
+        rates["exact"] = self._baseline("exact", sample, solutions["model"])
         if search:
             try:
-                on_cpu = sample.to("cpu")
-                found = run(functools.partial(rival, method="search"), on_cpu)
-                rates["search"] = true_rates(model, [found], on_cpu)[0].to(sample.truth.device)
+                rates["search"] = self._baseline("search", sample.to("cpu"), solutions["model"])
             except ValueError as error:  # such as a missing Numba, which should not cost a run its results
                 warnings.warn(f"the search is left out of the test: {error}", stacklevel=1)
         by_layer = solutions["model"].history
         self._pending.append(
             report.Scores(
                 {name: _plain(weighted_sum(each, sample)) for name, each in rates.items()},
-                {name: _plain(worth(each, sample, solver.utility)) for name, each in rates.items()},
+                {name: _plain(sample_utility(each, sample, runner.utility)) for name, each in rates.items()},
                 None if by_layer is None else _plain(by_layer).reshape(-1, by_layer.shape[-1]),
                 sample.independent,
             )
         )
+
+    def _baseline(self, method: str, sample: Sample, own: Solution) -> Tensor:
+        """The users' true rates [..., n_users] under a method of `solve`, with as many streams as `own`."""
+        problem: dict[str, Any] = {"panel": self.runner.panel, "utility": self.runner.utility}
+        found = solve(
+            sample.estimate,
+            sample.snr_db,
+            own.precoder.shape[-1],
+            method=method,
+            **problem,
+            **sample.options(),
+        )
+        return user_rates(sample.truth, found.precoder, found.phi, sample.snr_db).to(own.phi.device)
 
     def _report(self, stage: str) -> dict[str, float]:
         """Log the scores of every rank's channels."""
@@ -218,7 +236,7 @@ class RateModule(lightning.LightningModule):
             torch.distributed.all_gather_object(ranks, self._pending)
         self._pending = []
         batches = self.scores[stage] = [batch for rank in ranks for batch in rank]
-        metrics = report.summary(batches, "model", solvers(self.model)[-1].utility != "sum")
+        metrics = report.summary(batches, "model", self.runner.utility != "sum")
         metrics |= report.gains(batches)
         self.log_dict({f"{stage}/{name}": value for name, value in metrics.items()})
         return metrics
@@ -226,14 +244,3 @@ class RateModule(lightning.LightningModule):
 
 def _plain(values: Tensor) -> np.ndarray:
     return values.double().numpy(force=True).ravel()
-
-
-def _is_stock(model: nn.Module) -> bool:
-    """Whether the arguments and the weights are all that there is to `model`."""
-    if type(model) is not DACBPG:
-        return False
-
-    def parts(network: nn.Module) -> list[Any]:
-        return [(name, type(part)) for name, part in network.named_modules()] + list(network.state_dict())
-
-    return parts(model) == parts(DACBPG(**decode(model._arguments | {"utility": "sum"})))

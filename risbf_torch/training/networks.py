@@ -1,4 +1,4 @@
-"""The model of a run: new, shipped, or from a checkpoint."""
+"""The network of a run: new, shipped, from a checkpoint, or the user's own."""
 
 from __future__ import annotations
 
@@ -10,18 +10,62 @@ import torch
 from risbf_torch.core.panel import Panel
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.panel import read_panel
-from risbf_torch.models.checkpoints import decode, load_checkpoint, load_shipped, pretrained_path
+from risbf_torch.models.checkpoints import decode, load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
-from risbf_torch.training.config import ModelConfig, PanelConfig, choices
+from risbf_torch.models.pretrained import load_shipped, pretrained_path
+from risbf_torch.training.config import ModelConfig, PanelConfig, choices, model_defaults
+from risbf_torch.training.runner import Runner
+from risbf_torch.training.targets import build_module, parameter_names
 
 SHIPPED = "shipped"
 # Setting one key of either group discards what a checkpoint says of the others.
 _STATES = {"bits", "alphabet", "panel.states", "panel.frequencies"}
 _LINES = {"panel.groups", "panel.tile"}
+# The keys that describe the problem, and so apply to any network, by the argument of `Runner` that they set.
+_PROBLEM = {
+    "n_streams": {"n_streams"},
+    "utility": {"utility"},
+    "panel": {"bits", "alphabet", "amplitude", "panel"},
+}
 
 
 def new_network(config: ModelConfig) -> DACBPG:
+    """An untrained network, or exact mode."""
     return DACBPG(**_arguments(config))
+
+
+def own_network(given: dict[str, Any], config: ModelConfig, chosen: frozenset[str], seed: int) -> Runner:
+    """The module that `given["_target_"]` names, with the problem that `config` describes.
+
+    Its constructor gets every key that `DACBPG` lacks, and those of the others that it names.
+
+    Args:
+        given: The group `model` as the user gave it.
+        chosen: The keys that the user set, as `leaves` names them.
+        seed: Of the first weights.
+    """
+    named, defaults = parameter_names("model", given["_target_"]), model_defaults()
+    shared = set().union(*_PROBLEM.values())
+    for key in given.keys() & defaults.keys() - named - shared:
+        if given[key] != defaults[key]:
+            raise ValueError(f"model.{key} belongs to DACBPG; {given['_target_']} has no such argument")
+    arguments = _arguments(config)
+    stand_in = DACBPG(**{key: arguments[key] for key in shared})
+    problem = {name: getattr(stand_in, name) for name in _PROBLEM}
+    objects = {key: value for key, value in (arguments | problem).items() if key in named & shared}
+    plain = {key: value for key, value in given.items() if key in named - shared or key not in defaults}
+    model = build_module("model", plain, seed, **objects)
+
+    # What the module says of itself outranks the config's defaults, but not a key that the user set.
+    described = (Runner(model).solvers or [model])[-1]
+    outranked = without_chosen({name: None for name in problem if hasattr(described, name)}, chosen)
+    return Runner(model, **(problem | outranked))
+
+
+def without_chosen(problem: dict[str, Any], chosen: frozenset[str]) -> dict[str, Any]:
+    """Those of the arguments `panel`, `n_streams` and `utility` that no key in `chosen` sets."""
+    keys = {key.split(".")[0] for key in chosen}
+    return {name: value for name, value in problem.items() if not _PROBLEM[name] & keys}
 
 
 def saved_network(
@@ -36,7 +80,7 @@ def saved_network(
     keys = set(chosen)
     file: Any = path
     if path == SHIPPED:
-        file = pretrained_path(new_network(config)._alphabet, multiuser)
+        file = pretrained_path(new_network(config).panel, multiuser, config.utility)
         keys |= {"n_streams", "utility", "effort", "backend", *_STATES}
     keys |= {"amplitude", *_STATES} if keys & _STATES else set()
     keys |= _LINES if keys & _LINES else set()
@@ -58,7 +102,7 @@ def leaves(model: dict[str, Any]) -> dict[str, Any]:
 
 
 def _arguments(config: ModelConfig) -> dict[str, Any]:
-    """Those of `DACBPG`."""
+    """The arguments of `DACBPG` that `config` describes, with any files that it names read."""
     arguments: dict[str, Any] = asdict(config) | {"panel": None}
     if isinstance(config.alphabet, str):
         arguments["alphabet"] = read_alphabet(config.alphabet)

@@ -8,12 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from risbf_torch.core.channels import Channels
-from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.core.utility import Utility
 from risbf_torch.statistics import mean_and_interval
+from risbf_torch.training.runner import Runner
+
+_MEASURES = {"sum": "rate", "min": "least rate over weight", "log": "geometric mean rate"}
 
 
 class Scores(NamedTuple):
-    """One batch: [channels] for each of "model", "exact", and maybe "start" and "search"."""
+    """The results of one batch on the true channels, by solver: "model", "exact" and any other baseline.
+
+    Attributes:
+        rates, utilities: For each solver, the weighted sum rate and the utility of each channel.
+        by_layer: The model's rate after each layer [channels, n_layers + 1], if it was recorded.
+        independent: As in `Sample`.
+    """
 
     rates: dict[str, np.ndarray]
     utilities: dict[str, np.ndarray]
@@ -33,7 +42,7 @@ def summary(batches: list[Scores], name: str, with_utility: bool) -> dict[str, f
 
 
 def gains(batches: list[Scores]) -> dict[str, float]:
-    """The model's utility less the start's and exact mode's, and its share of the search's."""
+    """The model's mean paired gain in utility over each baseline, and its share of the search's utility."""
     found = {}
     for name in ("start", "exact"):
         if name in batches[0].utilities:
@@ -59,7 +68,7 @@ def _percent(value: float, of: float) -> float:
     return 100 * value / of if of else 100.0
 
 
-def tested(model: DACBPG, examples: list[Channels], count: int) -> str:
+def tested(runner: Runner, examples: list[Channels], count: int) -> str:
     """What was tested, on `count` channels with the shapes of `examples`."""
 
     def sizes(name: str) -> str:
@@ -67,10 +76,14 @@ def tested(model: DACBPG, examples: list[Channels], count: int) -> str:
         return f"{name} {low}" + f" to {high}" * (high > low)
 
     shapes = ", ".join(map(sizes, ("n_users", "n_tx", "n_rx", "n_ris", "n_subcarriers")))
-    states = "continuous phases" if model.panel.continuous else f"{model.panel.n_states} states"
+    model, panel = runner.model, runner.panel
+    states = "continuous phases" if panel.continuous else f"{panel.n_states} states"
+    if runner.solvers:
+        size = f"n_layers {len(runner.solvers[-1].layers)}"
+    else:
+        size = f"{type(model).__name__} with {sum(each.numel() for each in model.parameters())} parameters"
     return (
-        f"Tested on {count} channels: {shapes}.\n"
-        f"The model: n_layers {len(model.layers)}, n_streams {model.n_streams}, {states}."
+        f"Tested on {count} channels: {shapes}.\nThe model: {size}, n_streams {runner.n_streams}, {states}."
     )
 
 
@@ -78,9 +91,9 @@ def _number(value: float, width: int = 0) -> str:
     return ("n/a" if math.isnan(value) else f"{value:.3f}").rjust(width)
 
 
-def describe(test: dict[str, dict[str, float]], paired: dict[str, float], utility: str) -> str:
+def describe(test: dict[str, dict[str, float]], paired: dict[str, float], utility: Utility) -> str:
     """The verdict and the table with which a run ends."""
-    measure = {"sum": "rate", "min": "least rate over weight", "log": "geometric mean rate"}[utility]
+    measure = "utility" if callable(utility) else _MEASURES[utility]
     lines = [f"Paired gain in the {measure} on the test set, with its 95% interval:"]
     for name, title in (("start", "the starting network"), ("exact", "exact mode")):
         if f"gain_over_{name}" in paired:

@@ -13,14 +13,15 @@ import lightning
 import torch
 
 from risbf_torch.io.disk import atomic
-from risbf_torch.models.checkpoints import header, load_checkpoint, read_checkpoint
+from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
-from risbf_torch.problem.batch import Batch
-from risbf_torch.training import report
+from risbf_torch.problem.arguments import checked_batch
+from risbf_torch.training import report, saving
 from risbf_torch.training.config import Config, DataConfig, OptimizerConfig
 from risbf_torch.training.data import ChannelDataModule
 from risbf_torch.training.module import RateModule
-from risbf_torch.training.networks import SHIPPED, new_network, saved_network
+from risbf_torch.training.networks import SHIPPED, new_network, own_network, saved_network, without_chosen
+from risbf_torch.training.runner import Runner, comparable, evaluating
 from risbf_torch.training.slurm import slurm_job
 from risbf_torch.training.trainer import RestartClock, SafeCheckpointIO
 
@@ -36,17 +37,18 @@ _FREE_ON_RESUMING = (
 
 
 class Job:
-    """Everything that can be checked is checked here, before a file is written.
+    """One run of `risbf train` or `risbf evaluate`. Building it checks the config, and writes no file.
 
     Attributes:
-        config: As it takes effect: with a saved network's own arguments, and the gradient chosen.
+        config: The config as it takes effect: with a saved network's own arguments, and the gradient chosen.
+        runner: The network, and the problem that it solves.
         examples: One channel of each shape in the data.
-        n_tested: The channels of the test set, once it has run.
+        n_tested: The number of channels in the test set, once it has run.
     """
 
     def __init__(self, config: Config, folder: Path, training: bool, model_keys: frozenset[str]) -> None:
         """`model_keys` are the keys of `model` that the user set, which override a checkpoint's."""
-        self.config, self.folder, self.training = config, folder, training
+        self.config, self.folder, self.training, self.model_keys = config, folder, training, model_keys
         for data in config.data.members():
             if data.file is not None and data.scenarios and any(data.snr_offset_db):
                 raise ValueError("data.file would inherit the power range of drawn channels; add data=file")
@@ -59,25 +61,51 @@ class Job:
         multiuser = any(each.multiuser for each in self.examples)
         if multiuser and "n_streams" not in model_keys:
             self.config = config = replace(config, model=replace(config.model, n_streams=1))
-        origin = config.finetune if training else config.checkpoint or (config.model.learnable and SHIPPED)
-        if origin:
-            self.model, described = saved_network(origin, config.model, model_keys, multiuser)
-            self.config = replace(self.config, model=described)
-        else:
-            self.model = new_network(config.model)
+        self.runner = self._own_network() if config.network else Runner(self._dacbpg(multiuser))
         if config.optimizer.gradient == "auto":
-            gradient = "smoothed" if multiuser or config.finetune else "autograd"
+            # The smoothed gradient suits the few parameters of a DACBPG only.
+            gradient = "smoothed" if (multiuser or config.finetune) and not config.network else "autograd"
             self.config = replace(self.config, optimizer=replace(config.optimizer, gradient=gradient))
-        self.data.check(self.model.n_streams, training)
+        self.data.check(self.runner.n_streams, training)
         for each in self.examples:
-            Batch(each, 0.0, 1, self.model.panel, None, self.model.utility)  # it checks that they fit
+            checked_batch(each, 0.0, 1, self.runner.panel, None, self.runner.utility)
         self._resumed = self._check_training() if training else None
+
+    def _dacbpg(self, multiuser: bool) -> DACBPG:
+        config = self.config
+        origin = (
+            config.finetune if self.training else config.checkpoint or (config.model.learnable and SHIPPED)
+        )
+        if not origin:
+            return new_network(config.model)
+        model, described = saved_network(origin, config.model, self.model_keys, multiuser)
+        self.config = replace(config, model=described)
+        return model
+
+    def _own_network(self) -> Runner:
+        config = self.config
+        runner = own_network(config.network or {}, config.model, self.model_keys, config.seed)
+        origin = config.finetune if self.training else config.checkpoint
+        if origin == SHIPPED:
+            raise ValueError("the shipped weights fit only DACBPG, not the network of model._target_")
+        if origin:
+            contents = saving.read_any(origin)
+            saving.load_weights(runner.model, contents, origin)
+            kept = {key: value for key, value in saving.problem(contents).items() if value is not None}
+            runner = Runner(runner.model, **(runner.problem | without_chosen(kept, self.model_keys)))
+        with torch.no_grad(), evaluating(runner.model):
+            runner(self.data.first_test_batch())  # it checks what the network returns
+        return runner
 
     def run(self, trainer: lightning.Trainer) -> dict[str, Any]:
         """Train if asked to, validate, test, and return what results.json holds."""
         config, plain = self.config, asdict(self.config)
         module = RateModule(
-            self.model, **plain["optimizer"], search_batches=config.search_batches, config=plain
+            self.runner.model,
+            **self.runner.problem,
+            **plain["optimizer"],
+            search_batches=config.search_batches,
+            config=plain,
         )
         names = {"model": "model"}
         if self.training:
@@ -92,17 +120,18 @@ class Job:
             trainer.validate(module, datamodule=self.data, verbose=False)
         trainer.test(module, datamodule=self.data, verbose=False)
 
-        tested, fair = module.scores["test"], config.model.utility != "sum"
+        tested, with_utility = module.scores["test"], self.runner.utility != "sum"
         self.n_tested = sum(len(batch.rates["model"]) for batch in tested)
-        validation = report.summary(module.scores.get("val", tested), "model", fair)
+        validation = report.summary(module.scores.get("val", tested), "model", with_utility)
         rows = {
-            title: report.summary(tested, name, fair) for name, title in (names | {"exact": "exact"}).items()
+            title: report.summary(tested, name, with_utility)
+            for name, title in (names | {"exact": "exact"}).items()
         }
         results = {
             "format_version": RESULTS_VERSION,
             "test": rows,
             "paired": report.gains(tested),
-            "validation_rate": validation["utility" if fair else "rate"],
+            "validation_rate": validation["utility" if with_utility else "rate"],
         }
         if trainer.is_global_zero:
             scores = {f"test/{title}_rate": row["rate"] for title, row in rows.items()}
@@ -117,7 +146,7 @@ class Job:
         # A requeued job is still the same command, so its `max_time` keeps running.
         if not self._requeued(self.folder / "last.ckpt"):
             trainer.callbacks.insert(0, RestartClock())
-        before = read_checkpoint(self._resumed).get("global_step") if self._resumed else None
+        before = saving.read_any(self._resumed).get("global_step") if self._resumed else None
         trainer.fit(module, datamodule=self.data, ckpt_path=self._resumed)
         if trainer.global_step == before and trainer.is_global_zero:
             limit = "max_steps" if before >= trainer.max_steps else "max_time"
@@ -128,9 +157,11 @@ class Job:
             )
 
     def _check_training(self) -> str | None:
-        """Returns the checkpoint to resume from."""
+        """Check that training can start, and return the checkpoint to resume from, if there is one."""
         config, last = self.config, self.folder / "last.ckpt"
-        if not config.model.learnable:
+        if not any(parameter.requires_grad for parameter in self.runner.model.parameters()):
+            if config.network:
+                raise ValueError(f"{config.network['_target_']} has nothing to train; use `risbf evaluate`")
             raise ValueError("exact mode has nothing to train; use `risbf evaluate`, or set model.learnable")
         if config.model.backend == "numba" and config.optimizer.gradient == "autograd":
             raise ValueError("model.backend=numba gives no gradients; training needs auto or torch")
@@ -144,69 +175,76 @@ class Job:
                     f"checkpoint={last}, or choose another hydra.run.dir"
                 )
             return None
-        saved = read_checkpoint(path)
+        saved = saving.read_any(path)
         if "optimizer_states" not in saved:
             raise ValueError(
                 f"{path} holds only weights; resuming needs a run's last.ckpt. To start from these, "
                 f"use finetune={path}"
             )
-        resumed = load_checkpoint(path, backend=config.model.backend)
-        if changed := _changes(self.model, asdict(config), resumed, saved["config"]):
+        now, then = _run_settings(asdict(config)), _run_settings(saved.get("config", {}))
+        resumed = None
+        if not config.network:
+            resumed = load_checkpoint(path, backend=config.model.backend)
+            now |= _dacbpg_settings(self.runner.solvers[0])
+            then |= _dacbpg_settings(resumed)
+            if saved["config"].get("model", {}).get("learnable") == config.model.learnable:
+                del then["model.learnable"]  # true has come to mean more kinds
+        elif "model._target_" not in then:
+            raise ValueError(f"{path} is not from a run of `risbf train` with model._target_")
+        if changed := [
+            f"{key}={value} (not {now.get(key)})" for key, value in then.items() if now.get(key) != value
+        ]:
             raise ValueError(
                 f"{path} was trained with {', '.join(changed)}; to resume, repeat the overrides in its "
                 f".hydra/overrides.yaml, or start anew from its weights with finetune={path}"
             )
-        # It may have fewer kinds of parameter than a new network. The first weights are the starting network.
-        first = self.model.state_dict()
-        resumed.load_state_dict({name: first[name] for name in resumed.state_dict()})
-        self.model = resumed
+        if resumed is not None:
+            # It may have fewer kinds of parameter than a new network. It begins as the starting network.
+            first = self.runner.model.state_dict()
+            resumed.load_state_dict({name: first[name] for name in resumed.state_dict()})
+            self.runner = Runner(resumed)
         return path
 
     def _requeued(self, last: Path) -> bool:
         """Whether this very Slurm job, with this command, wrote `last` before it was stopped."""
         if slurm_job() is None or not last.exists():
             return False
-        saved = read_checkpoint(last)
+        saved = saving.read_any(last)
         same_command = saved["config"].get("checkpoint") == self.config.checkpoint
         return same_command and saved.get("slurm_job") == slurm_job()
 
     def _export(self, config: dict[str, Any]) -> None:
-        """The weights and the config, without the optimiser."""
-        weights = {name: value.cpu() for name, value in self.model.state_dict().items()}
+        """Write the weights and the config, without the optimiser."""
+        weights = {name: value.cpu() for name, value in self.runner.model.state_dict().items()}
+        contents = saving.description(self.runner, config) | {"state_dict": weights}
         for path in filter(None, (self.folder / "model.ckpt", self.config.export)):
-            SafeCheckpointIO().save_checkpoint(header(self.model, config) | {"state_dict": weights}, path)
+            SafeCheckpointIO().save_checkpoint(contents, path)
 
 
-def _changes(model: DACBPG, config: dict[str, Any], saved: DACBPG, saved_config: dict[str, Any]) -> list[str]:
-    """The settings that a resumed run should have kept, by their config keys."""
-    now, then = _course(model, config), _course(saved, saved_config)
-    if saved_config.get("model", {}).get("learnable") == config["model"]["learnable"]:
-        del then["model.learnable"]  # true has come to mean more kinds
-    return [f"{key}={value} (not {now.get(key)})" for key, value in then.items() if now.get(key) != value]
-
-
-def _course(model: DACBPG, config: dict[str, Any]) -> dict[str, Any]:
-    groups = {"model": _comparable(model._arguments)}
-    keys = {}
+def _run_settings(config: dict[str, Any]) -> dict[str, Any]:
+    """The settings that a resumed run must keep, by their config keys, except those of a DACBPG."""
+    groups, keys = {}, {}
     # A key that an older checkpoint lacks had its default value.
     if "data" in config:
         groups["data"] = asdict(DataConfig(**config["data"]))
     if "optimizer" in config:
         groups["optimizer"] = asdict(OptimizerConfig(**config["optimizer"]))
+    if config.get("network"):
+        groups["model"] = config["network"] | config["model"]
     if "seed" in config:
         keys = {"seed": config["seed"], "finetune": config.get("finetune")}
     keys |= {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
     return {key: value for key, value in keys.items() if key not in _FREE_ON_RESUMING}
 
 
-def _comparable(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _comparable(each) for key, each in value.items()}
-    return value.tolist() if isinstance(value, torch.Tensor) else value
+def _dacbpg_settings(model: DACBPG) -> dict[str, Any]:
+    """The arguments of `model` that a resumed run must keep, by their config keys."""
+    keys = {f"model.{key}": comparable(value) for key, value in model._arguments.items()}
+    return {key: value for key, value in keys.items() if key not in _FREE_ON_RESUMING}
 
 
 def _without_nan(value: Any) -> Any:
-    """JSON has no NaN, which is the interval of a single sample."""
+    """Replace NaN, which is the interval of a single sample, by None, since JSON has no NaN."""
     if isinstance(value, dict):
         return {key: _without_nan(each) for key, each in value.items()}
     return None if math.isnan(value) else value

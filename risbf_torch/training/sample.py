@@ -46,14 +46,14 @@ class Sample:
 
     @staticmethod
     def of(batch: Any) -> Sample:
-        """From whatever a user's DataLoader yields."""
+        """Make a `Sample` of whatever a user's DataLoader yields: a tuple, a dict, or a `Sample`."""
         match batch:
             case Sample():
                 return batch
             case (Channels(), Channels(), _, *rest) if len(rest) < 2:
-                return Sample(batch[0], batch[1], _each(batch[2], batch[0]), *rest)
+                return Sample(batch[0], batch[1], _snr_per_channel(batch[2], batch[0]), *rest)
             case (Channels() as channels, snr_db) if not isinstance(snr_db, Channels):
-                return Sample(channels, None, _each(snr_db, channels))
+                return Sample(channels, None, _snr_per_channel(snr_db, channels))
             case Mapping() if (
                 {"truth", "snr_db"} <= batch.keys() <= {"truth", "estimate", "snr_db", "weights"}
             ):
@@ -61,7 +61,9 @@ class Sample:
                 if isinstance(weights, list | tuple) and weights and isinstance(weights[0], Tensor):
                     # A DataLoader collates the items' lists into one tensor for each user.
                     weights = torch.stack([each.double() for each in weights], -1)
-                return Sample(truth, batch.get("estimate"), _each(batch["snr_db"], truth), None, weights)
+                return Sample(
+                    truth, batch.get("estimate"), _snr_per_channel(batch["snr_db"], truth), None, weights
+                )
         found = f"the keys {list(batch)}" if isinstance(batch, Mapping) else type(batch).__name__
         raise ValueError(
             "a batch must be (channels, snr_db), (truth, estimate, snr_db), a Sample, or a dict with "
@@ -72,7 +74,7 @@ class Sample:
         return (self.truth, self.estimate, self.snr_db, self.n_streams)[index]
 
     def to(self, where: torch.device | torch.dtype | str, **options: Any) -> Sample:
-        """On another device, or with the channels in another complex precision."""
+        """A copy on another device, or with the channels in another complex precision."""
         truth = self.truth.to(where, **options)
         estimate = None if self.estimate is self.truth else self.estimate.to(where, **options)
         snr_db = self.snr_db.to(truth.device)
@@ -83,7 +85,7 @@ class Sample:
         return {} if self.weights is None else {"weights": self.weights}
 
 
-def _each(snr_db: Any, channels: Any) -> Any:
-    """Items of shape [1] collate to a column, which would pair every SNR with every channel."""
+def _snr_per_channel(snr_db: Any, channels: Any) -> Any:
+    """`snr_db` without the last axis that items of shape [1] leave, which would broadcast wrongly."""
     column = isinstance(snr_db, Tensor) and snr_db.shape == (*getattr(channels, "batch_shape", ()), 1)
     return snr_db[..., 0] if column else snr_db

@@ -1,4 +1,4 @@
-"""Batches as pure functions of (seed, split, index): no worker, rank or restart can repeat one."""
+"""Sources of batches. A batch depends only on (seed, split, index), so no worker or restart repeats one."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from risbf_torch.training.sample import Sample
 
 TRAIN, VALIDATION, TEST = 0, 1, 2
 Seed = tuple[int, int, int]
-_AS_KEYS = (
+_FLAGS_AS_KEYS = (
     "in a config, the flags are data.multiuser=true, data.wideband=true and data.weights; "
     "the others go under data.read, as in +data.read.layout=last"
 )
@@ -50,7 +50,7 @@ class Source(Dataset[Sample]):
 
 
 class _Uniform(Source):
-    """A source without groups."""
+    """A source without groups. It gives its channels an SNR, an estimation error and the users' weights."""
 
     def __getitem__(self, key: tuple[int, int]) -> Sample:
         config, (split, index) = self.config, key
@@ -86,7 +86,7 @@ class _Uniform(Source):
         return examples
 
     def _varies(self) -> bool:
-        """Whether a batch shares some random choice."""
+        """Whether the channels of a batch share a random choice, and so are not independent."""
         return _several(self.config.n_streams) or _several(choices(self.config.estimation_error))
 
     def _channels(self, rng: np.random.Generator, seed: Seed) -> tuple[Channels, float, Any]:
@@ -123,7 +123,7 @@ class Drawn(_Uniform):
 
     def _scenario(self, entry: Any, sizes: list[Any], **geometry: Any) -> Any:
         chosen = {key: size for key, size in zip(SIZES, sizes, strict=True) if size is not None}
-        scenario, changes = _own(entry), chosen | geometry | self.config.settings
+        scenario, changes = _scenario_of(entry), chosen | geometry | self.config.settings
         if not changes:
             return scenario
         name = entry if isinstance(entry, str) else type(entry).__name__
@@ -136,13 +136,13 @@ class Drawn(_Uniform):
     def _channels(self, rng: np.random.Generator, seed: Seed) -> tuple[Channels, float, Any]:
         config = self.config
         entry = _pick(rng, config.scenarios)
-        own, geometry = _own(entry), {}
+        own, geometry = _scenario_of(entry), {}
         ranges = [getattr(config, name) for name in GEOMETRY]
         if isinstance(own, Clustered) and any(ranges):
             (x, y, *ris_height), (length, *rx_rest) = own.ris_position, own.rx_position
             distance, share, offset = (
-                rng.uniform(*ends) if ends else kept
-                for ends, kept in zip(ranges, (length, x / length, y), strict=True)
+                rng.uniform(*limits) if limits else kept
+                for limits, kept in zip(ranges, (length, x / length, y), strict=True)
             )
             geometry["rx_position"] = (distance, *rx_rest)
             geometry["ris_position"] = (share * distance, offset, *ris_height)
@@ -165,16 +165,16 @@ class Stored(_Uniform):
                 str(config.file), config.wideband, **options, report=self.notes.append
             )
         except ValueError as error:
-            raise ValueError(f"{error}{f' ({_AS_KEYS})' * (' --' in str(error))}") from error
-        self.notes += [f"  {_AS_KEYS}"] * (" --" in self.notes[0])
+            raise ValueError(f"{error}{f' ({_FLAGS_AS_KEYS})' * (' --' in str(error))}") from error
+        self.notes += [f"  {_FLAGS_AS_KEYS}"] * (" --" in self.notes[0])
         count = math.prod(self.channels.batch_shape)
-        held = [max(round(share * count), share > 0) for share in config.split[1:]]
-        if sum(held) + (config.split[0] > 0) > count:
+        held_out = [max(round(share * count), share > 0) for share in config.split[1:]]
+        if sum(held_out) + (config.split[0] > 0) > count:
             raise ValueError(
                 f"{config.file}: {count} realisation(s) are too few for data.split={config.split}"
             )
         order = np.random.default_rng(config.eval_seed).permutation(count)
-        self.sets = np.split(order, [count - sum(held), count - held[1]])
+        self.sets = np.split(order, [count - sum(held_out), count - held_out[1]])
         self.notes.append(
             "  data.split gives {} to training, {} to validation and {} to the test".format(
                 *map(len, self.sets)
@@ -199,16 +199,16 @@ class Stored(_Uniform):
 
 
 class Grouped(Source):
-    """Several sources that take turns. None is missing from the validation and test sets."""
+    """Several sources that take turns, one batch each. Every one appears in the validation and test sets."""
 
     def __init__(self, config: DataConfig, seed: int) -> None:
         super().__init__(config, seed)
         self.members = [source(member, seed) for member in config.members()]
         self.notes = [note for member in self.members for note in member.notes]
-        self._turns = {split: self._deal(split) for split in (VALIDATION, TEST)}
+        self._turns = {split: self._order(split) for split in (VALIDATION, TEST)}
 
-    def _deal(self, split: int) -> list[tuple[int, int]]:
-        """The (turn, member) of each batch."""
+    def _order(self, split: int) -> list[tuple[int, int]]:
+        """For each batch of `split`, its number within its source, and the number of that source."""
         count, turns = len(self.members), []
         for number, member in enumerate(self.members):
             own = member.n_batches(split)
@@ -243,7 +243,8 @@ def source(config: DataConfig, seed: int) -> Source:
     return (Grouped if config.groups else Drawn if config.file is None else Stored)(config, seed)
 
 
-def _own(entry: Any) -> Any:
+def _scenario_of(entry: Any) -> Any:
+    """The scenario that an entry of `data.scenarios` names or is."""
     return PRESETS[entry].scenario if isinstance(entry, str) else entry
 
 

@@ -20,9 +20,9 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
-from risbf_torch.io.disk import atomic, bundled
+from risbf_torch.io.disk import atomic
 from risbf_torch.training import report
-from risbf_torch.training.config import Config
+from risbf_torch.training.config import Config, model_defaults
 from risbf_torch.training.networks import leaves
 from risbf_torch.training.run import Job
 from risbf_torch.training.slurm import note_separate_tasks
@@ -56,19 +56,21 @@ def task(composed: DictConfig, training: bool) -> float:
 
 
 def _finish(job: Job, trainer: lightning.Trainer) -> float:
+    """Run `job`, print its verdict, and return its validation rate."""
     note_separate_tasks(trainer.world_size)
     results = job.run(trainer)
     if trainer.is_global_zero:
-        print("\n" + report.tested(job.model, job.examples, job.n_tested))
-        print(report.describe(results["test"], results["paired"], job.config.model.utility))
+        print("\n" + report.tested(job.runner, job.examples, job.n_tested))
+        print(report.describe(results["test"], results["paired"], job.runner.utility))
         print(f"Files are in {job.folder}; see them with: tensorboard --logdir {job.folder}", flush=True)
     return results["validation_rate"]
 
 
 def _in_own_process(job: Job) -> float:
-    """DDP starts its other ranks by repeating the command, so that must be one job's, not the sweep's."""
-    # The config is already the one in effect, so every key of its model counts.
+    """Run one job of a sweep as its own command, which DDP repeats to start its other ranks."""
     order = {"config": asdict(job.config), "folder": str(job.folder), "training": job.training}
+    # A DACBPG's config is already the one in effect, so every key of it counts.
+    order["model_keys"] = sorted(job.model_keys if job.config.network else leaves(asdict(job.config.model)))
     with tempfile.TemporaryDirectory() as scratch:
         OmegaConf.save(order, Path(scratch, "job.yaml"))
         with subprocess.Popen([sys.executable, "-m", __name__, Path(scratch, "job.yaml")]) as process:
@@ -92,8 +94,9 @@ def as_typed(overrides: ListConfig) -> list[str]:
 def _model_keys(config: Config) -> frozenset[str]:
     """The keys of `model` that the user set, in any of Hydra's spellings, if only to their defaults."""
     own: Any = HydraConfig.get()
-    packaged: Any = OmegaConf.to_container(OmegaConf.load(bundled("conf") / "model" / "unfolded.yaml"))
-    keys = {key for key, value in leaves(asdict(config.model)).items() if leaves(packaged)[key] != value}
+    packaged = leaves(model_defaults())
+    typed = leaves(asdict(config.model) if config.network is None else config.network)
+    keys = {key for key, value in typed.items() if packaged.get(key) != value}
     groups = [line for line in as_typed(own.overrides.hydra) if line.startswith("hydra.searchpath=")]
     for override in OverridesParser.create().parse_overrides(as_typed(own.overrides.task)):
         first, *rest = override.key_or_group.split(".")
@@ -115,5 +118,5 @@ if __name__ == "__main__":
     quieten_lightning()
     given: Any = OmegaConf.load(sys.argv[1])
     whole = Config.of(given.config)
-    alone = Job(whole, Path(given.folder), given.training, frozenset(leaves(asdict(whole.model))))
+    alone = Job(whole, Path(given.folder), given.training, frozenset(given.model_keys))
     _finish(alone, build_trainer(alone.config.trainer, alone.folder))

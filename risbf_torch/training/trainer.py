@@ -20,9 +20,9 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from risbf_torch.io.disk import atomic
-from risbf_torch.models.checkpoints import read_checkpoint
 from risbf_torch.training.board import Board
 from risbf_torch.training.config import TrainerConfig
+from risbf_torch.training.saving import read_any
 from risbf_torch.training.slurm import cluster_environment, slurm_job
 
 
@@ -79,7 +79,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, file)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return read_checkpoint(path)
+        return read_any(path)
 
 
 class _SaveLast(Checkpoint):
@@ -100,7 +100,7 @@ class _SaveLast(Checkpoint):
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *args: Any, **kwargs: Any) -> None:
         if not trainer.fit_loop._should_accumulate():
-            self._answer(trainer)
+            self._handle_signal(trainer)
 
     def on_validation_start(self, trainer: lightning.Trainer, module: Any) -> None:
         if trainer.state.fn != "fit":
@@ -117,10 +117,10 @@ class _SaveLast(Checkpoint):
 
     def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
         trainer.save_checkpoint(self.path)
-        self._answer(trainer)
+        self._handle_signal(trainer)
 
-    def _answer(self, trainer: lightning.Trainer) -> None:
-        """If any rank has had a signal, save; then end with the signal's status."""
+    def _handle_signal(self, trainer: lightning.Trainer) -> None:
+        """If any rank has received a signal, save a checkpoint and exit with that signal's status."""
         seen = self._received
         agreed = trainer.strategy.reduce(torch.tensor(seen, device=trainer.strategy.root_device), None, "max")
         if not agreed:

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader
 
 import risbf_torch as rb
 from risbf_torch.training import ChannelDataModule, DataConfig, RateModule, Sample, Step, losses
+from risbf_torch.training.runner import Runner
 
 pytestmark = [pytest.mark.usefixtures("risbf"), pytest.mark.filterwarnings("ignore:::lightning")]
 GRADIENTS = ["autograd", "smoothed"]
@@ -86,7 +87,7 @@ def test_the_smoothed_gradient_is_the_true_one_for_parameters_of_any_shape():
         return (matrix * torch.tensor([[1.0, 0], [-1, 2]])).sum() - scalar.square() + wave.imag.sum()
 
     sample = Sample(DRAWN[:1], None, 0.0)
-    losses.smoothed_loss(model, sample, np.random.default_rng(0), loss, pairs=400)[0].backward()
+    losses.smoothed_loss(Runner(model), sample, np.random.default_rng(0), loss, pairs=400)[0].backward()
     for parameter, wanted in zip(model.extra, ([[1, 0], [-1, 2]], -2, [1j]), strict=True):
         np.testing.assert_allclose(parameter.grad, wanted, atol=0.5)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
