@@ -1,140 +1,123 @@
-"""Channels from what a passive RIS lets one measure: the end-to-end channel under each of its patterns."""
+"""The least-squares estimate, which assumes nothing of the channel and needs a pattern for each unknown."""
 
 from __future__ import annotations
 
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
-from risbf_torch import checks
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.numerics import power
-from risbf_torch.core.panel import Panel
-from risbf_torch.estimation.patterns import SAME, control_lines
+from risbf_torch.core.numerics import energy, power
+from risbf_torch.estimation.measurement import Measurement
 
 # An unknown whose noise is amplified more than this is decided by the rounding of the patterns.
 _MAX_NOISE_GAIN = 1e9
+_CAUSES = (
+    "Check that patterns and observed are in the same order, and that all observations share one phase "
+    "reference; if they do not, use estimate_from_power"
+)
 
 
-def estimate_channels(
-    patterns: Tensor | ArrayLike,
-    observed: Tensor | ArrayLike,
-    wideband: bool = False,
-    n_taps: int | None = None,
-    groups: Panel | Tensor | ArrayLike | None = None,
-    *,
-    multiuser: bool = False,
-    direct: bool = True,
-) -> Channels:
-    """The cascaded channels that explain the observations best, by least squares.
+def __getattr__(name: str) -> Any:
+    if name != "estimate_channels":
+        raise AttributeError(name)
+    from risbf_torch.estimation.estimate import estimate_channels
 
-    Args:
-        patterns: [n_patterns, n_ris], the coefficients that were set; [n_subcarriers, n_patterns, n_ris]
-            where they vary with frequency.
-        observed: [..., n_patterns, n_rx, n_tx], the end-to-end channel under each. Subcarriers and users,
-            where there are any, come before n_patterns, in that order. Gradients pass through.
-        wideband, multiuser: As in `Channels`.
-        n_taps: Keep only the delays 0 to n_taps - 1 of the inverse FFT over the subcarriers, which must
-            then be evenly spaced and in order.
-        groups: Labels [n_ris], equal for elements on one control line; or the `Panel`, whose stuck
-            elements then count with the direct link. Each element gets an equal share of its group's
-            channel, so solve with the same groups.
-        direct: Whether there is a direct link to estimate.
+    return estimate_channels
 
-    Raises:
-        ValueError: If the patterns are too few or dependent; it names what cannot be told apart.
+
+def least_squares(measurement: Measurement, estimate_noise: bool = False) -> Channels:
+    """The channels that minimise the squared difference from the observations.
+
+    They carry an error if the measurement's noise is known, or with `estimate_noise`, which takes the
+    noise from the residual.
     """
-    seen = _checked_observations(observed, wideband, multiuser)
-    dtype = checks.complex_dtype(seen)
-    band = -4 - bool(multiuser)
-    n_subcarriers = seen.shape[band] if wideband else 1
-    if n_taps is not None:
-        if not wideband:
-            raise ValueError(f"n_taps={n_taps!r} limits a wideband channel, so it needs wideband=True")
-        n_taps = checks.whole("n_taps", n_taps, 1, n_subcarriers)
-    settings = _checked_patterns(patterns, seen.shape[-3], n_subcarriers)
-    panel = groups if isinstance(groups, Panel) else Panel(groups=groups)
-    lines = control_lines(panel, settings.shape[-1])
-    design, names = _design(settings, lines, direct)
-    inverse = _left_inverse(design, names).to(seen.device, torch.complex128)
-
-    # From here on [..., K, users, patterns or unknowns, entries].
-    y = seen.to(torch.complex128).flatten(-2)
-    y = y if multiuser else y.unsqueeze(-3)
-    y = y if wideband else y.unsqueeze(-4)
-    found = torch.einsum("kcp,...kupe->...kuce", inverse, y)
-    if n_taps is not None:
-        # Stuck elements add their own frequency response to the direct link, which then has no last tap.
-        stuck = settings[:, 0, lines < 0]
-        limited = len(names) - bool((stuck != stuck[:1]).any())
-        taps = torch.fft.ifft(found[..., :limited, :], dim=-4)
-        _warn_of_late_taps(taps.detach(), n_taps)
-        short = torch.fft.fft(taps[..., :n_taps, :, :, :], n_subcarriers, dim=-4)
-        found = torch.cat([short, found[..., limited:, :]], -2)
-    found = found.reshape(*seen.shape[:-3], len(names), *seen.shape[-2:]).to(dtype)
-
-    free = lines >= 0
-    shares = (free.double() / torch.bincount(lines[free])[lines]).to(seen.device, found.real.dtype)
-    cascaded = found[..., lines.to(seen.device), :, :] * shares[:, None, None]
-    h_sd = found[..., -1, :, :] if direct or not free.all() else None
-    return Channels.from_cascaded(cascaded, h_sd, wideband=wideband, multiuser=multiuser)
-
-
-def _checked_observations(observed: Tensor | ArrayLike, wideband: bool, multiuser: bool) -> Tensor:
-    seen = checks.tensor("observed", observed)
-    axes = ["n_subcarriers"] * bool(wideband) + ["n_users"] * bool(multiuser) + ["n_patterns", "n_rx", "n_tx"]
-    if seen.ndim < len(axes) or 0 in seen.shape:
-        raise ValueError(f"observed must have shape [..., {', '.join(axes)}], got {list(seen.shape)}")
-    checks.finite("observed", seen)
-    return seen
-
-
-def _checked_patterns(patterns: Tensor | ArrayLike, n_patterns: int, n_subcarriers: int) -> Tensor:
-    """The argument as [K or 1, n_patterns, n_ris], in double precision on the CPU."""
-    given = checks.tensor("patterns", patterns).detach().cpu()
-    if given.shape[:-1] not in ((n_patterns,), (n_subcarriers, n_patterns)) or not given.shape[-1]:
-        banded = f" or [{n_subcarriers}, {n_patterns}, n_ris]" * (n_subcarriers > 1)
-        raise ValueError(
-            f"patterns must have shape [{n_patterns}, n_ris]{banded} to match observed, whose last axes "
-            f"are [n_patterns, n_rx, n_tx] even for single antennas; got {list(given.shape)}"
-        )
-    checks.finite("patterns", given)
-    if not (given.is_complex() or given.is_floating_point() or (given.long().abs() == 1).all()):
-        raise ValueError(
-            "patterns must hold coefficients, got integers that look like states; "
-            "look them up in the panel's states, or give floats if 0 means no reflection"
-        )
-    return given.to(torch.complex128).reshape(-1, *given.shape[-2:])
-
-
-def _design(settings: Tensor, lines: Tensor, direct: bool) -> tuple[Tensor, list[str]]:
-    """What multiplies each unknown [K or 1, n_patterns, n_unknowns], and the unknowns' names."""
-    numbers, first, sizes = np.unique(lines.numpy(), return_index=True, return_counts=True)
-    leader = torch.from_numpy(first[np.searchsorted(numbers, lines.numpy())])
-    free = lines >= 0
-    expected = torch.where(free, settings[..., leader], settings[:, :1])
-    strays = ((settings - expected).abs() > SAME * settings.abs().max()).any(0).nonzero()
-    if len(strays):
-        pattern, element = strays[0].tolist()
-        if not free[element]:
+    design, names = _design(measurement)
+    inverse = _left_inverse(design.cpu(), names).to(design.device, torch.complex128)
+    seen = measurement.observed.to(torch.complex128).flatten(-2)
+    found = torch.einsum("kcp,bkupe->bkuce", inverse, seen)
+    with torch.no_grad():
+        residual = energy(seen - design.to(seen.dtype)[:, None] @ found, 4)
+    spare = seen[0].numel() - found[0].numel()
+    noise, kept = measurement.noise, 1.0
+    if estimate_noise:
+        if not spare:
             raise ValueError(
-                f"patterns must leave stuck element {element} alone, but pattern {pattern} moves it"
+                f"pilot_snr_db='auto' needs more patterns than the {len(names)} unknowns, got as many; "
+                "add patterns, or give pilot_snr_db"
             )
-        raise ValueError(
-            f"patterns must be equal within a group, but pattern {pattern} differs on elements "
-            f"{int(leader[element])} and {element}; give each group one coefficient for each state"
-        )
-    first, sizes = first[numbers >= 0], sizes[numbers >= 0]
-    design = settings[..., torch.from_numpy(first)]
-    names = [f"{'the group of ' * int(size > 1)}element {n}" for n, size in zip(first, sizes, strict=True)]
-    if direct or not free.all():
+        noise = residual / spare
+    if (n_taps := measurement.n_taps) is not None:
+        # Stuck elements add their own frequency response to the direct link, which then has no last tap.
+        stuck = measurement.patterns[:, 0, measurement.lines < 0]
+        limited = len(names) - bool((stuck != stuck[:1]).any())
+        taps = torch.fft.ifft(found[..., :limited, :], dim=1)
+        _warn_of_late_taps(taps.detach(), n_taps)
+        found = torch.cat([torch.fft.fft(taps[:, :n_taps], seen.shape[1], dim=1), found[..., limited:, :]], -2)
+        kept = n_taps / seen.shape[1]
+    if spare:
+        _warn_of_poor_fit(measurement, seen.detach(), residual / spare, spare)
+    found = found.unflatten(-1, measurement.observed.shape[-2:]).to(measurement.observed.dtype)
+    error = None
+    if noise is not None:
+        error = (noise * kept * _noise_gain(measurement, inverse))[:, None].expand(-1, seen.shape[2])
+    h_sd = found[..., -1, :, :] if measurement.has_fixed_part else None
+    return measurement.channels(measurement.shared_out(found), h_sd, error)
+
+
+def _design(measurement: Measurement) -> tuple[Tensor, list[str]]:
+    """What multiplies each unknown [K or 1, n_patterns, n_unknowns], and the unknowns' names."""
+    numbers, first, sizes = np.unique(measurement.lines.cpu().numpy(), return_index=True, return_counts=True)
+    pairs = zip(first[numbers >= 0], sizes[numbers >= 0], strict=True)
+    names = [f"{'the group of ' * int(size > 1)}element {n}" for n, size in pairs]
+    design = measurement.line_patterns()
+    if measurement.has_fixed_part:
         design = torch.cat([design, torch.ones_like(design[..., :1])], -1)
-        names.append("the direct link" if direct else "the stuck elements")
+        names.append("the direct link" if measurement.direct else "the stuck elements")
     # Real patterns, such as those of an ideal 1-bit panel, take a quarter of the work.
-    return design if design.imag.any() else design.real, names
+    return design if design.requires_grad or design.imag.any() else design.real, names
+
+
+def _noise_gain(measurement: Measurement, inverse: Tensor) -> Tensor:
+    """The squared error of an end-to-end entry for noise of variance 1, as a mean over settings."""
+    mean, variance = measurement.coefficient_moments()
+    lines = inverse[:, : len(measurement.line_sizes())]
+    common = mean[:, None] * lines.sum(1) + (inverse[:, -1] if measurement.has_fixed_part else 0)
+    return (variance * energy(lines, 2) + energy(common)).mean()
+
+
+def _warn_of_poor_fit(measurement: Measurement, seen: Tensor, unexplained: Tensor, spare: int) -> None:
+    """Warn if the residual's variance `unexplained` [B], from `spare` values each, is too large.
+
+    It is compared with the noise if that is known, and otherwise with all that changes between patterns.
+    """
+    if measurement.noise is not None:
+        rounding = power(seen).flatten(1).mean(1) * 1e-10
+        excess = unexplained / (measurement.noise + rounding)
+        if excess.median() > 2 + 10 / spare:
+            warnings.warn(
+                f"the fit leaves {10 * excess.median().log10():.0f} dB more unexplained than the noise of "
+                f"pilot_snr_db, so its error is understated. {_CAUSES}",
+                stacklevel=4,
+            )
+        return
+    changes = seen - seen.mean(-2, keepdim=True) if measurement.has_fixed_part else seen
+    total = power(changes).flatten(1).mean(1) * seen.shape[-2] / (seen.shape[-2] - measurement.has_fixed_part)
+    live = total > 1e-10 * power(seen).flatten(1).mean(1)
+    if spare < 4 or not live.any():
+        return
+    share = (unexplained / total)[live].median()
+    # A limit on the taps removes noise that this fit of each subcarrier alone still holds.
+    kept = (measurement.n_taps or seen.shape[1]) / seen.shape[1]
+    if share * kept > 0.7 * (1 - share) + 0.7 * share * kept:
+        warnings.warn(
+            f"the fit explains only {max(1 - float(share), 0):.0%} of how observed changes with the "
+            f"patterns. The pilots may be too weak; if not: {_CAUSES}",
+            stacklevel=4,
+        )
 
 
 def _left_inverse(design: Tensor, names: list[str]) -> Tensor:
@@ -145,7 +128,7 @@ def _left_inverse(design: Tensor, names: list[str]) -> Tensor:
     if n_patterns < n_unknowns:
         raise ValueError(
             f"patterns are too few: {n_unknowns} unknowns ({_listed(names)}) need at least {n_unknowns} "
-            f"independent patterns, got {n_patterns}. {_confusions(unit[0], names)} "
+            f"independent patterns, got {n_patterns}. {_confusions(unit[0].detach(), names)} "
             "Add patterns, or give groups"
         )
     factor, failed = torch.linalg.cholesky_ex(unit.mH @ unit)
@@ -158,7 +141,7 @@ def _left_inverse(design: Tensor, names: list[str]) -> Tensor:
     subcarrier = int(bad.nonzero()[0])
     raise ValueError(
         f"patterns are dependent{f' on subcarrier {subcarrier}' * (len(design) > 1)}. "
-        f"{_confusions(unit[subcarrier], names)} Use design_pilots, give groups for elements that switch "
+        f"{_confusions(unit[subcarrier].detach(), names)} Use design_pilots, give groups for elements that switch "
         "together, or direct=False if there is no direct link"
     )
 
@@ -187,7 +170,7 @@ def _listed(names: list[str]) -> str:
 
 
 def _warn_of_late_taps(taps: Tensor, n_taps: int) -> None:
-    """Noise is level over the delays, so what stands out of it beyond `n_taps` is channel."""
+    """Warn of channel beyond `n_taps`. Noise is level over the delays, so what exceeds it is channel."""
     profile = power(taps).movedim(-4, 0).flatten(1)
     late = profile[n_taps:].sum(1)
     if len(late) < 5:
@@ -198,5 +181,5 @@ def _warn_of_late_taps(taps: Tensor, n_taps: int) -> None:
         warnings.warn(
             f"n_taps={n_taps} drops at least {lost:.0%} of the channel's power, most of it at delay "
             f"{n_taps + int(late.argmax())} of {len(profile)}; raise n_taps, or remove the common delay",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -1,0 +1,8 @@
+"""What is known of the channels before any pilot is sent, for `estimate_channels` and `design_pilots`."""
+
+from risbf_torch.estimation.measurement import Measurement
+from risbf_torch.priors.base import Prior
+from risbf_torch.priors.files import from_dict, load, named
+from risbf_torch.priors.learning import learn, linear_mmse
+
+__all__ = ["Measurement", "Prior", "from_dict", "learn", "linear_mmse", "load", "named"]
