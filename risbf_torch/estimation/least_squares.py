@@ -56,7 +56,9 @@ def least_squares(measurement: Measurement, estimate_noise: bool = False) -> Cha
         limited = len(names) - bool((stuck != stuck[:1]).any())
         taps = torch.fft.ifft(found[..., :limited, :], dim=1)
         _warn_of_late_taps(taps.detach(), n_taps)
-        found = torch.cat([torch.fft.fft(taps[:, :n_taps], seen.shape[1], dim=1), found[..., limited:, :]], -2)
+        found = torch.cat(
+            [torch.fft.fft(taps[:, :n_taps], seen.shape[1], dim=1), found[..., limited:, :]], -2
+        )
         kept = n_taps / seen.shape[1]
     if spare:
         _warn_of_poor_fit(measurement, seen.detach(), residual / spare, spare)

@@ -143,7 +143,10 @@ class Controls:
             spread[:, element] = value
         if panel.continuous:
             return Pilots(None, spread)
-        table, elements = panel.states.expand(-1, len(self.lines), -1), torch.arange(len(self.lines), device="cpu")
+        table, elements = (
+            panel.states.expand(-1, len(self.lines), -1),
+            torch.arange(len(self.lines), device="cpu"),
+        )
         return Pilots(spread, table[:, elements, spread].squeeze(0))
 
 

@@ -16,7 +16,9 @@ _STEP_SIZE = 0.15
 _RIS_WEIGHT = 0.3
 
 
-def design(model: Gaussians, controls: Controls, count: int, noise: float | None, rng: np.random.Generator) -> Tensor:
+def design(
+    model: Gaussians, controls: Controls, count: int, noise: float | None, rng: np.random.Generator
+) -> Tensor:
     """A setting [count, n_lines] under which the posterior mean has a small error."""
     return controls.aligned(_strongest_directions(model, controls, count, rng))
 
@@ -25,11 +27,15 @@ def _gaussian(rng: np.random.Generator, *shape: int) -> Tensor:
     return torch.view_as_complex(torch.from_numpy(rng.standard_normal((*shape, 2)) / 2**0.5))
 
 
-def _strongest_directions(model: Gaussians, controls: Controls, count: int, rng: np.random.Generator) -> Tensor:
+def _strongest_directions(
+    model: Gaussians, controls: Controls, count: int, rng: np.random.Generator
+) -> Tensor:
     """[count, n_lines]: orthogonal random mixtures of the leading eigenvectors of the lines' covariance."""
     free = controls.lines >= 0
     columns = (model.basis[:-1] @ model.latent_root()).flatten(1)
-    columns = columns.new_zeros(controls.n_lines, columns.shape[1]).index_add(0, controls.lines[free], columns[free])
+    columns = columns.new_zeros(controls.n_lines, columns.shape[1]).index_add(
+        0, controls.lines[free], columns[free]
+    )
     vectors = torch.linalg.svd(columns, full_matrices=False)[0][:, :count]
     mixing = torch.linalg.qr(_gaussian(rng, count, vectors.shape[1]))[0]
     return mixing @ vectors.mH

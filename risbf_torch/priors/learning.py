@@ -74,7 +74,10 @@ class _Examples:
         self._source, self._seed = source, seed
         available = math.prod(source.batch_shape) if isinstance(source, Channels) else math.inf
         one = source if isinstance(source, Channels) else source.draw(1)
-        self.sizes, self.direct = Sizes(one.n_ris, one.n_subcarriers, one.n_rx, one.n_tx), one.h_sd is not None
+        self.sizes, self.direct = (
+            Sizes(one.n_ris, one.n_subcarriers, one.n_rx, one.n_tx),
+            one.h_sd is not None,
+        )
         self.entries, self._n_users = (one.n_ris + 1) * math.prod(self.sizes[1:]), one.n_users
         wanted = min(_MAX_EXAMPLES, max(64, _STREAMED_ENTRIES // self.entries))
         default = min(available, math.ceil(wanted / one.n_users))
@@ -94,8 +97,12 @@ class _Examples:
                 drawn = flat_rows(self._source, self._rows[first : first + count])
             else:
                 drawn = self._source.draw(count, (self._seed, _PURPOSE), first=first)
-            parts = {name: part.detach().to("cpu", torch.complex128) for name, part in drawn.canonical().items()}
-            x = torch.zeros(count, self._n_users, self.sizes.n_ris + 1, *self.sizes[1:], dtype=torch.complex128)
+            parts = {
+                name: part.detach().to("cpu", torch.complex128) for name, part in drawn.canonical().items()
+            }
+            x = torch.zeros(
+                count, self._n_users, self.sizes.n_ris + 1, *self.sizes[1:], dtype=torch.complex128
+            )
             view = x.permute(0, 3, 1, 2, 4, 5)  # [count, K, U, n_ris + 1, n_rx, n_tx]
             if "cascaded" in parts:
                 view[:, :, :, :-1] = parts["cascaded"]
@@ -141,7 +148,12 @@ class _Subspace(NamedTuple):
 
 @torch.no_grad()
 def _fit(
-    source: Scenario | Channels, seed: int, n_components: int | None, rank: int, n_draws: int | None, max_latent: int
+    source: Scenario | Channels,
+    seed: int,
+    n_components: int | None,
+    rank: int,
+    n_draws: int | None,
+    max_latent: int,
 ) -> GaussianMixture:
     examples = _Examples(source, checks.whole("seed", seed, 0), n_draws)
     generator = torch.Generator().manual_seed(seed % 2**63)
@@ -160,7 +172,9 @@ def _fit(
     for chunk in filter(len, examples.chunks()):
         white = to_modes((chunk / scale).to(torch.complex64), rotations)[..., order] / subspace.deviation
         latents.append(white.flatten(1) @ subspace.directions.conj())
-        residuals.append(_band_sums(power(white - (latents[-1] @ subspace.directions.T).view_as(white)), bands))
+        residuals.append(
+            _band_sums(power(white - (latents[-1] @ subspace.directions.T).view_as(white)), bands)
+        )
     latent, residual = torch.cat(latents), torch.cat(residuals)
     residual[:n_fitted] *= subspace.optimism
     if n_components is None:
@@ -195,8 +209,12 @@ def _fit(
         **dict(zip(("delays", "rx", "tx"), rotations, strict=True)),
     }
     with torch.inference_mode(False):
-        prior = GaussianMixture(examples.sizes, bands, n_levels, n_components, n_latent, rank, scale, examples.direct)
-        prior.load_state_dict({k: torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for k, v in values.items()})
+        prior = GaussianMixture(
+            examples.sizes, bands, n_levels, n_components, n_latent, rank, scale, examples.direct
+        )
+        prior.load_state_dict(
+            {k: torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for k, v in values.items()}
+        )
     return prior.eval()
 
 
@@ -236,7 +254,9 @@ def _band_sums(values: Tensor, bands: list[int]) -> Tensor:
     return torch.stack([band.sum(-2) for band in both.split(bands, -2)], -2)
 
 
-def _subspace(x: Tensor, n_fitted: int, bands: list[int], max_latent: int, generator: torch.Generator) -> _Subspace:
+def _subspace(
+    x: Tensor, n_fitted: int, bands: list[int], max_latent: int, generator: torch.Generator
+) -> _Subspace:
     """Factor analysis of x [n, N + 1, E] by subspace iteration, checked on the examples after `n_fitted`."""
     sizes, total = torch.tensor(bands), power(x).mean(0)
     counts = _band_sums(torch.ones_like(total), bands)
@@ -258,7 +278,9 @@ def _subspace(x: Tensor, n_fitted: int, bands: list[int], max_latent: int, gener
         for _ in range(2):
             directions = torch.linalg.qr(fitted.T @ (fitted @ directions.conj()).conj())[0]
         latent = fitted @ directions.conj()
-        directions = directions @ torch.linalg.eigh((latent.T @ latent.conj()).cdouble())[1].flip(1).to(x.dtype)
+        directions = directions @ torch.linalg.eigh((latent.T @ latent.conj()).cdouble())[1].flip(1).to(
+            x.dtype
+        )
         basis, latent = directions * deviation.view(-1, 1), white @ directions.conj()
         # A direction is kept if it is stronger than the diffuse part on examples that did not choose it.
         strength = power(latent[n_fitted:]).mean(0)
@@ -285,7 +307,13 @@ class _Components(NamedTuple):
 
 
 def _expectation_maximisation(
-    latent: Tensor, residual: Tensor, counts: Tensor, inside: Tensor, n_components: int, rank: int, generator: torch.Generator
+    latent: Tensor,
+    residual: Tensor,
+    counts: Tensor,
+    inside: Tensor,
+    n_components: int,
+    rank: int,
+    generator: torch.Generator,
 ) -> _Components:
     """A mixture of probabilistic principal component analysers, with each example drawn into one component.
 
@@ -300,13 +328,21 @@ def _expectation_maximisation(
     starts = unit[torch.randperm(len(unit), generator=generator)[:n_components]]
     member = torch.cat([power(chunk @ starts.mH).argmax(1) for chunk in unit.split(4096)])
     for round_ in range(_EM_ROUNDS if n_components > 1 else 1):
-        groups = _filled(list(member.argsort().split(torch.bincount(member, minlength=n_components).tolist())), latent)
+        groups = _filled(
+            list(member.argsort().split(torch.bincount(member, minlength=n_components).tolist())), latent
+        )
         sizes = torch.tensor([float(len(group)) for group in groups])
         means = torch.stack([latent[group].mean(0) for group in groups])
-        moments = torch.stack([latent[group].T @ latent[group].conj() / len(group) for group in groups]).cdouble()
+        moments = torch.stack(
+            [latent[group].T @ latent[group].conj() / len(group) for group in groups]
+        ).cdouble()
         # James-Stein: a mean that is no larger than its own sampling error is dropped.
         scatter = moments.diagonal(0, 1, 2).real.sum(1).float() - energy(means)
-        means = means * (1 - scatter / ((sizes - 1) * energy(means) + 1e-30)).clamp_min(0)[:, None] * (sizes > 1)[:, None]
+        means = (
+            means
+            * (1 - scatter / ((sizes - 1) * energy(means) + 1e-30)).clamp_min(0)[:, None]
+            * (sizes > 1)[:, None]
+        )
         values, vectors = torch.linalg.eigh(moments - means[..., None].cdouble() * means[:, None].conj())
         values, vectors = values.flip(1).float().clamp_min(0), vectors.flip(2)[..., :rank].to(latent.dtype)
         left = torch.stack([residual[group].mean(0) for group in groups])
@@ -316,10 +352,17 @@ def _expectation_maximisation(
         level = (values[:, rank:].sum(1) + overall) / (n_latent - rank + 1)
         diffuse = (left + level[:, None, None] * inside) / counts + _FLOOR * overall[:, None, None]
         strong = torch.maximum(values[:, :rank], level[:, None])
-        parts = _Components(sizes / sizes.sum(), means, vectors * (strong - level[:, None]).sqrt()[:, None], diffuse)
+        parts = _Components(
+            sizes / sizes.sum(), means, vectors * (strong - level[:, None]).sqrt()[:, None], diffuse
+        )
         if round_ == _EM_ROUNDS - 1 or n_components == 1:
             break
-        constant = sizes.log() - strong.log().sum(1) - (n_latent - rank) * level.log() - (outside * diffuse.log()).sum((1, 2))
+        constant = (
+            sizes.log()
+            - strong.log().sum(1)
+            - (n_latent - rank) * level.log()
+            - (outside * diffuse.log()).sum((1, 2))
+        )
         filters = (vectors * (1 / level[:, None] - 1 / strong).sqrt()[:, None]).conj()
         offsets, filters = (means[:, None] @ filters).flatten(), filters.transpose(0, 1).flatten(1)
         members = []
@@ -327,7 +370,9 @@ def _expectation_maximisation(
             squares = energy(z)[:, None] - 2 * (z @ means.mH).real + energy(means)
             explained = energy(torch.addmm(offsets, z, filters, beta=-1).view(len(z), n_components, rank))
             scores = constant - squares / level + explained - rest.flatten(1) @ (1 / diffuse.flatten(1)).T
-            members.append((scores - torch.empty_like(scores).exponential_(generator=generator).log()).argmax(1))
+            members.append(
+                (scores - torch.empty_like(scores).exponential_(generator=generator).log()).argmax(1)
+            )
         member = torch.cat(members)
     return parts
 

@@ -76,7 +76,9 @@ class GaussianMixture(Prior):
         self.scale, self.direct, self.n_ris = checks.positive("scale", scale), bool(direct), self.sizes.n_ris
         n_modes = math.prod(self.sizes[1:])
         if sum(self.bands) != n_modes or n_components % checks.whole("n_levels", n_levels):
-            raise ValueError("bands must add up to the number of modes, and n_levels must divide n_components")
+            raise ValueError(
+                "bands must add up to the number of modes, and n_levels must divide n_components"
+            )
         checks.check_memory("this prior", 8 * n_latent * ((self.n_ris + 1) * n_modes + n_components * rank))
         # Complex values keep their two parts on a last axis, since Module.to(dtype) drops imaginary parts.
         self.logits = nn.Parameter(torch.zeros(n_components))
@@ -117,7 +119,9 @@ class GaussianMixture(Prior):
             model = self.gaussians(seen.device, measurement.direct)
             rotations = [_complex(self.get_buffer(name), seen.device) for name in ("delays", "rx", "tx")]
             order, (count, _, n_users) = self.order.to(seen.device), seen.shape[:3]
-            y = to_modes(seen.permute(0, 2, 3, 1, 4, 5).to(torch.complex128) / self.scale, rotations)[..., order]
+            y = to_modes(seen.permute(0, 2, 3, 1, 4, 5).to(torch.complex128) / self.scale, rotations)[
+                ..., order
+            ]
             # Rounding is a noise too, and it keeps the covariances invertible.
             floor = 1e-9 * model.mean_power() * float(power(patterns.detach()).mean() + 1)
             if measurement.noise is None:
@@ -151,7 +155,9 @@ class GaussianMixture(Prior):
             own, other = (" and ".join(f"{n}={getattr(s, n)}" for n in names) for s in (self.sizes, given))
             raise ValueError(f"prior was learned for {own}, got {other}; learn one for these channels")
         if measurement.n_taps is not None:
-            raise ValueError("n_taps cannot go with a learned prior, which has learned the delays; leave it out")
+            raise ValueError(
+                "n_taps cannot go with a learned prior, which has learned the delays; leave it out"
+            )
         if (measurement.patterns != measurement.patterns[:1]).any():
             raise ValueError(
                 "a learned prior needs patterns that are the same on every subcarrier, got ones that vary "
@@ -162,10 +168,14 @@ class GaussianMixture(Prior):
         """Under the prior, the squared Mahalanobis distance is a sum of `n_values` unit exponentials."""
         ratio, spread = distance / n_values, 3 / math.sqrt(n_values)
         advice = "Check pilot_snr_db and the channels' units, or learn a prior from channels like these"
-        warn_of_misfit(self, ratio > 1.3 + spread, "their observations lie far from all that it expects", advice)
+        warn_of_misfit(
+            self, ratio > 1.3 + spread, "their observations lie far from all that it expects", advice
+        )
         warn_of_misfit(self, ratio < 0.5 - spread, "their observations vary far less than it expects", advice)
 
-    def design(self, controls: Controls, count: int, pilot_snr_db: float | None, rng: np.random.Generator) -> Tensor:
+    def design(
+        self, controls: Controls, count: int, pilot_snr_db: float | None, rng: np.random.Generator
+    ) -> Tensor:
         """The setting [count, n_lines] of the control lines that `design_pilots` returns for this prior."""
         if len(controls.table) > 1:
             raise ValueError(
@@ -191,5 +201,7 @@ def _likeliest_noise(model: Gaussians, patterns: Tensor, y: Tensor) -> Tensor:
     for level in levels.tolist():
         posterior = Posterior(model, patterns, level)
         chunks = y.flatten(0, 1).split(max(1, _CHUNK_ENTRIES // y[0].numel()))
-        scores.append(torch.cat([posterior.fit(chunk).log_likelihood for chunk in chunks]).view(len(y), -1).sum(1))
+        scores.append(
+            torch.cat([posterior.fit(chunk).log_likelihood for chunk in chunks]).view(len(y), -1).sum(1)
+        )
     return levels[torch.stack(scores).argmax(0)]

@@ -40,7 +40,9 @@ class Gaussians(NamedTuple):
 
     def latent_root(self) -> Tensor:
         """[L, L], whose product with its conjugate transpose is the latent vector's second moment."""
-        columns = torch.cat([self.means[..., None], self.factors], -1) * (self.log_weights / 2).exp()[:, None, None]
+        columns = (
+            torch.cat([self.means[..., None], self.factors], -1) * (self.log_weights / 2).exp()[:, None, None]
+        )
         values, vectors = torch.linalg.eigh(torch.einsum("clr,cmr->lm", columns, columns.conj()))
         return vectors * values.clamp_min(0).sqrt()
 
@@ -87,13 +89,18 @@ class Posterior:
         n_levels, n_patterns = len(model.diffuse), len(patterns)
         elements, direct = model.diffuse[..., None, None].unbind(2)
         eye = torch.eye(n_patterns, dtype=patterns.dtype, device=patterns.device)
-        root = torch.linalg.cholesky(elements * ((patterns * model.profile) @ patterns.mH) + direct + noise * eye)
+        root = torch.linalg.cholesky(
+            elements * ((patterns * model.profile) @ patterns.mH) + direct + noise * eye
+        )
         self.inverse = torch.cholesky_inverse(root)  # [J, G, P, P]
         log_det = _log_det(root) @ root.real.new_tensor(model.bands)
 
         self.seen_basis = torch.tensordot(patterns, model.basis[:-1], 1) + model.basis[-1]  # [P, E, L]
         bands = self.seen_basis.split(model.bands, 1)
-        weighted = [(self.inverse[:, g] @ band.flatten(1)).unflatten(2, band.shape[1:]) for g, band in enumerate(bands)]
+        weighted = [
+            (self.inverse[:, g] @ band.flatten(1)).unflatten(2, band.shape[1:])
+            for g, band in enumerate(bands)
+        ]
         self.weighted_basis = torch.cat(weighted, 2).flatten(1, 2)  # [J, P E, L]
         gram = self.seen_basis.flatten(0, 1).mH @ self.weighted_basis
 
@@ -109,18 +116,27 @@ class Posterior:
     def fit(self, y: Tensor) -> Fit:
         """The posterior for observations y [n, P, E]."""
         bands = [band.contiguous() for band in y.transpose(0, 1).split(self.model.bands, 2)]
-        whitened = [(self.inverse[:, g] @ band.flatten(1)).unflatten(2, band.shape[1:]) for g, band in enumerate(bands)]
+        whitened = [
+            (self.inverse[:, g] @ band.flatten(1)).unflatten(2, band.shape[1:])
+            for g, band in enumerate(bands)
+        ]
         pairs = zip(whitened, bands, strict=True)
-        squares = torch.stack([(torch.view_as_real(w) * torch.view_as_real(b)).sum(1).sum((2, 3)) for w, b in pairs]).sum(0)
+        squares = torch.stack(
+            [(torch.view_as_real(w) * torch.view_as_real(b)).sum(1).sum((2, 3)) for w, b in pairs]
+        ).sum(0)
         matched = y.flatten(1) @ self.weighted_basis.conj()  # [J, n, L]
         along = torch.einsum("jnl,jmlr->njmr", matched, self.columns.conj())
         innovation = along[..., 1:] - self.offsets[..., 1:]
-        distances = squares.T[..., None] - 2 * along[..., 0].real + self.offsets[..., 0].real - energy(innovation)
+        distances = (
+            squares.T[..., None] - 2 * along[..., 0].real + self.offsets[..., 0].real - energy(innovation)
+        )
         scores = (self.log_priors - distances).flatten(1)
         shares = scores.softmax(1).view_as(distances)
         coordinates = torch.cat([torch.ones_like(along[..., :1]), innovation], -1)
         latent = torch.einsum("njmr,jmlr->njl", coordinates * shares[..., None], self.columns)
-        return Fit(shares, coordinates, latent, whitened, (shares * distances).sum((1, 2)), scores.logsumexp(1))
+        return Fit(
+            shares, coordinates, latent, whitened, (shares * distances).sum((1, 2)), scores.logsumexp(1)
+        )
 
     def mean(self, fit: Fit) -> Tensor:
         """The posterior mean [n, N + 1, E] of the channels."""
@@ -158,7 +174,9 @@ class Posterior:
         diffuse = (before - (filters * cross.conj()).real.sum((2, 3))) @ before.new_tensor(model.bands)
 
         bands = self.seen_basis.split(model.bands, 1)
-        taken = torch.cat([torch.tensordot(filters[len(filters) // 2, g], b, 1) for g, b in enumerate(bands)], 1)
+        taken = torch.cat(
+            [torch.tensordot(filters[len(filters) // 2, g], b, 1) for g, b in enumerate(bands)], 1
+        )
         left = (rows(model.basis[:-1], model.basis[-1]) - taken).flatten(0, 1)
         metric = left.mH @ left
         grams = self.columns.mH @ metric @ self.columns
@@ -167,7 +185,9 @@ class Posterior:
         def error(fit: Fit) -> Tensor:
             latent, coordinates = fit.latent.sum(1), fit.coordinates.permute(1, 2, 0, 3)
             squares = ((coordinates.conj() @ grams) * coordinates).real.sum(-1).permute(2, 0, 1)
-            total = (fit.shares * (within + squares)).sum((1, 2)) - ((latent.conj() @ metric) * latent).real.sum(1)
+            total = (fit.shares * (within + squares)).sum((1, 2)) - (
+                (latent.conj() @ metric) * latent
+            ).real.sum(1)
             return total.clamp_min(0) / model.basis.shape[1]
 
         return error
