@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.core.numerics import energy
 from risbf_torch.estimation.patterns import Controls
-from risbf_torch.priors.posterior import Gaussians, Posterior
+from risbf_torch.priors.posterior import Gaussians
 
 _STEPS = 150
 _SAMPLES = 128
