@@ -7,9 +7,11 @@ Matplotlib is imported only then.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -19,13 +21,16 @@ from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import check_channels
 from risbf_torch.core.solution import Solution
 from risbf_torch.scenarios.arrays import grid
+from risbf_torch.scenarios.geometry import Geometry
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["alphabet", "beam_pattern", "convergence", "rate_distribution", "states"]
+__all__ = ["alphabet", "beam_pattern", "convergence", "coverage", "rate_distribution", "states"]
 
 _FLOOR_DB = 30  # how far below its peak a beam pattern is drawn
+_COVERAGE_FLOOR_DB = 50  # the same for a coverage map
+_PAIRS_AT_ONCE = 2**19  # of elements, whose distances a coverage map holds in memory
 _NUMBERED_STATES = 16
 
 
@@ -36,7 +41,7 @@ def states(
     panel: Panel | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One channel's states as a grid, row by row; its phases, if they are continuous.
+    """Draw one channel's RIS states on the panel's grid, or its phases if they are continuous.
 
     Args:
         solution: Of one channel, such as `solution[0]`.
@@ -71,8 +76,8 @@ def states(
 def alphabet(panel: Panel | Tensor | ArrayLike, *, ax: Axes | None = None) -> Axes:
     """The states of a panel, or of a table as `Panel(states=...)` takes it, against the unit circle.
 
-    A state that varies by subcarrier is a curve, and one that varies by element a cloud. Its number
-    stands at the middle subcarrier, at the mean over the elements.
+    A state that varies by subcarrier is a curve, and one that varies by element a cloud. Each state's
+    index is written at its value on the middle subcarrier, averaged over the elements.
     """
     panel = panel if isinstance(panel, Panel) else Panel(states=panel)
     table = panel.states.numpy(force=True)
@@ -110,22 +115,23 @@ def beam_pattern(
     """The far-field power that a panel of isotropic elements reflects in each direction.
 
     0 dB is what lossless elements would give if all were in phase. The element in row r and column c
-    answers a direction with exp(-2j pi spacing (r sin(elevation) + c sin(azimuth) cos(elevation))), as in
-    the scenarios. Wideband solutions are drawn at the middle subcarrier, and a single row as a curve.
+    reaches a direction with the phase exp(-2j pi spacing (r sin(elevation) + c sin(azimuth) cos(elevation))),
+    as in the scenarios. In a `Geometry`, elevation is positive upwards, and azimuth towards the first column.
+    Wideband solutions are drawn at the middle subcarrier, and a single row of elements as a curve.
 
     Args:
         solution: Of one channel, such as `solution[0]`.
-        channels: That channel, whose `h_sr` and the precoder light the panel. By default a plane wave
-            falls on it head-on.
+        channels: That channel, whose `h_sr` and the precoder give the field that falls on the panel.
+            By default it is a plane wave from straight ahead.
         shape: (rows, columns); by default as square as the elements allow.
         spacing: Between elements, in wavelengths.
     """
     _check_one(solution)
     phi = solution.phi.numpy(force=True).reshape(-1, solution.phi.shape[-1])
     shape, spacing = _grid(shape, phi.shape[1]), checks.positive("spacing", spacing)
-    lit = np.ones((1, phi.shape[1])) if channels is None else _incident(solution, channels)
-    best = (abs(lit).sum(1) ** 2).sum() or 1.0
-    reflected = (lit * phi[len(phi) // 2]).reshape(-1, *shape)
+    incident = np.ones((1, phi.shape[1])) if channels is None else _incident(solution, channels)
+    best = (abs(incident).sum(1) ** 2).sum() or 1.0
+    reflected = (incident * phi[len(phi) // 2]).reshape(-1, *shape)
 
     # Enough directions for several in each lobe, and an odd number so that head-on is one.
     degrees = np.linspace(-90, 90, 1 + 180 * min(math.ceil(max(shape) * spacing / 12), 4))
@@ -150,6 +156,106 @@ def beam_pattern(
     return ax
 
 
+def coverage(
+    solution: Solution,
+    scenario: Geometry,
+    snr_db: float,
+    *,
+    x: tuple[float, float] | None = None,
+    y: tuple[float, float] | None = None,
+    height: float | None = None,
+    user: int | None = None,
+    resolution: int = 120,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map, seen from above, of the SNR that a solution's precoder and RIS setting deliver to each place.
+
+    At each point stands a receiver like the scenario's, and its SNR is the power that all its antennas get
+    over the lines of sight, without fading. Wideband solutions are drawn at the middle subcarrier.
+
+    Args:
+        solution: Of one channel of `scenario`, such as `solution[0]`.
+        scenario: A `Geometry`, which says where everything stands.
+        snr_db: Transmit power over noise power in dB.
+        x, y: The map's (least, greatest) coordinates in metres. By default it shows the RIS and the users.
+        height: The map's z in metres; by default that of the users.
+        user: With several users, the one whose streams are drawn. By default all streams count.
+        resolution: The number of points along each side.
+    """
+    _check_one(solution)
+    if not isinstance(scenario, Geometry):
+        raise ValueError(
+            f"scenario must be a Geometry, which has positions and angles; got {type(scenario).__name__}"
+        )
+    gain, resolution = (
+        10 ** (checks.number("snr_db", snr_db, -1000, 1000) / 10),
+        checks.whole("resolution", resolution, 2),
+    )
+    users = scenario.user_extent().numpy()
+    shown = np.vstack([users, scenario.ris_position])[:, :2]
+    margin = 0.3 * np.ptp(shown, axis=0).max() or 1.0
+    x, y = (
+        _interval(name, (low - margin, high + margin) if given is None else given)
+        for name, given, low, high in zip("xy", (x, y), shown.min(0), shown.max(0), strict=True)
+    )
+    height = float(users[:, 2].mean()) if height is None else checks.number("height", height)
+    places = np.stack(np.meshgrid(np.linspace(*x, resolution), np.linspace(*y, resolution), [height]), -1)
+    snr = gain * _received_power(solution, scenario, places.reshape(-1, 3), user)
+    decibels = 10 * np.log10(np.maximum(snr, 1e-30)).reshape(resolution, resolution)
+
+    ax = _axes(ax)
+    half_x, half_y = ((high - low) / (resolution - 1) / 2 for low, high in (x, y))
+    extent = (x[0] - half_x, x[1] + half_x, y[0] - half_y, y[1] + half_y)
+    image = ax.imshow(
+        decibels, origin="lower", extent=extent, cmap="magma", vmin=decibels.max() - _COVERAGE_FLOOR_DB
+    )
+    ax.figure.colorbar(image, ax=ax, label=f"SNR (dB) at a height of {height:.3g} m", extend="min")
+    marks = [("transmitter", "^", [scenario.tx_position]), ("RIS", "s", [scenario.ris_position])]
+    if not scenario.n_users or scenario.user_positions:
+        marks.append(("users" if len(users) > 1 else "receiver", "o", users.tolist()))
+    for label, marker, positions in marks:
+        inside = [at[:2] for at in positions if x[0] <= at[0] <= x[1] and y[0] <= at[1] <= y[1]]
+        if inside:
+            ax.plot(*np.transpose(inside), marker, color="white", markeredgecolor="black", label=label)
+    if ax.lines:
+        ax.legend(loc="lower left", fontsize="small")
+    ax.set(xlabel="x (m)", ylabel="y (m)")
+    return ax
+
+
+def _interval(name: str, given: Any) -> tuple[float, float]:
+    if np.shape(given) != (2,) or not checks.number(name, given[0]) < checks.number(name, given[1]):
+        raise ValueError(f"{name} must be (least, greatest) in metres, got {given!r}")
+    return float(given[0]), float(given[1])
+
+
+def _received_power(
+    solution: Solution, scenario: Geometry, places: np.ndarray, user: int | None
+) -> np.ndarray:
+    """||H F||^2 [n] for a transmit power of 1, at `places` [n, 3] and on the middle subcarrier."""
+    n_tx, n_ris, n_rx = map(math.prod, scenario.grids())
+    precoder, phi = (
+        value.detach().to("cpu", torch.complex128) for value in (solution.precoder, solution.phi)
+    )
+    lead = tuple(size for size in (scenario.n_subcarriers, scenario.n_users) if size)
+    if precoder.shape[:-1] != (*lead, n_tx) or phi.shape[-1] != n_ris:
+        raise ValueError(
+            f"solution must be for the scenario's channels, with {n_ris} elements and a precoder "
+            f"{[*lead, n_tx]} for each stream; got {phi.shape[-1]} and {list(precoder.shape[:-1])}"
+        )
+    middle = (scenario.n_subcarriers or 1) // 2
+    precoder = precoder.reshape(-1, scenario.n_users or 1, *precoder.shape[-2:])[middle]
+    precoder = precoder / math.sqrt(len(precoder) * precoder.shape[-1])
+    if user is not None:
+        precoder = precoder[checks.whole("user", user, 0, len(precoder) - 1), None]
+    carrier, phi = replace(scenario, n_subcarriers=None), phi[middle] if phi.ndim > 1 else phi
+    powers = []
+    for some in torch.from_numpy(places).split(max(1, _PAIRS_AT_ONCE // (n_rx * (n_ris + n_tx)))):
+        h = carrier.line_of_sight(some, dtype=torch.complex128).matrix(phi)
+        powers.append((h[:, None] @ precoder).abs().square().sum((1, 2, 3)))
+    return torch.cat(powers).numpy()
+
+
 def convergence(solution: Solution, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The mean rate after each layer of a `DACBPG` called with `history=True`; `style` goes to `ax.plot`."""
     if not isinstance(solution, Solution) or solution.history is None:
@@ -166,18 +272,18 @@ def convergence(solution: Solution, *, ax: Axes | None = None, **style: Any) -> 
 def rate_distribution(rates: Solution | Tensor | ArrayLike, *, ax: Axes | None = None, **style: Any) -> Axes:
     """The empirical distribution function of rates in bit/s/Hz; `style` goes to `ax.ecdf`.
 
-    Of a solution it takes every user's own rate, or with one user each channel's.
+    A `Solution` contributes the rate of every user of every channel.
     """
-    whose = ""
+    prefix = ""
     if isinstance(rates, Solution):
-        whose, rates = ("", rates.rate) if rates.user_rates is None else ("user's ", rates.user_rates)
+        prefix, rates = ("", rates.rate) if rates.user_rates is None else ("user's ", rates.user_rates)
     values = checks.tensor("rates", rates)
     if values.is_complex() or not values.numel():
         raise ValueError(f"rates must hold real numbers, got {values.dtype} of shape {list(values.shape)}")
     checks.finite("rates", values)
     ax = _axes(ax)
     ax.ecdf(values.numpy(force=True).ravel(), **style)
-    ax.set(xlabel=f"{whose}rate (bit/s/Hz)", ylabel="share at or below")
+    ax.set(xlabel=f"{prefix}rate (bit/s/Hz)", ylabel="share at or below")
     ax.grid(alpha=0.3)
     return ax
 
@@ -185,7 +291,7 @@ def rate_distribution(rates: Solution | Tensor | ArrayLike, *, ax: Axes | None =
 def _incident(solution: Solution, channels: Channels) -> np.ndarray:
     """The field [streams of all users, n_ris] that falls on the panel, at the middle subcarrier."""
     check_channels(channels)
-    if channels.cascaded is not None:
+    if channels.is_cascaded:
         raise ValueError("cascaded channels do not tell what falls on the panel; leave channels out")
     precoder = solution.precoder.numpy(force=True)
     got, wanted = (channels.n_ris, channels.n_tx), (solution.phi.shape[-1], precoder.shape[-2])

@@ -124,3 +124,54 @@ def test_a_shape_may_be_an_array():
     solution = rb.solve(channels((), n_ris=8), 0.0)
     ax = rb.plot.states(solution, np.array([4, 2]), ax=Figure().subplots())
     assert ax.images[0].get_array().shape == (4, 2)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"n_subcarriers": 3, "user_positions": [(6, 4, 1.5), (5, -2, 1.5)]}]
+)
+def test_coverage_at_the_receiver_is_its_snr(ax, settings):
+    scenario = rb.scenarios.Geometry(
+        n_ris=16, n_tx=4, n_rx=2, rice_factor=np.inf, direct_loss_db=40, **settings
+    )
+    given = scenario.draw(1)[0]
+    solution = rb.solve(given, 130.0, n_streams=2, method="random", backend="torch")
+    h, precoder = given.matrix(solution.phi), solution.precoder / 2**0.5
+    if settings:
+        h, precoder = h[1, 0], precoder[1, 1] / 2**0.5
+    user = 1 if settings else None
+    assert (
+        rb.plot.coverage(solution, scenario, 130.0, x=(0, 8), y=(-2, 6), user=user, resolution=5, ax=ax) is ax
+    )
+    assert_allclose(
+        ax.images[0].get_array()[3, 3], 130 + 20 * np.log10((h @ precoder).norm().item()), atol=1e-3
+    )
+    assert (ax.images[0].origin, list(ax.images[0].get_extent())) == ("lower", [-1, 9, -3, 7])
+    assert_array_equal(ax.lines[-1].get_xydata()[0], [6, 4])
+
+
+def test_a_beam_points_where_the_geometry_puts_the_receiver(ax):
+    scenario = rb.scenarios.preset(
+        "geometry", n_tx=1, rice_factor=np.inf, rx_position=(30, -30, 3 + 600**0.5)
+    )
+    given = scenario.draw(1)[0]
+    rb.plot.beam_pattern(
+        setting((given.h_sr[:, 0] * given.h_rd[0]).sgn().conj().resolve_conj().numpy(), precoder=((1.0,),)),
+        given,
+        ax=ax,
+    )
+    elevation, azimuth = np.unravel_index(ax.images[0].get_array().argmax(), (181, 181))
+    assert (elevation - 90, azimuth - 90) == (30, 45)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options", "message"),
+    [
+        (rb.scenarios.preset("fig3"), {}, "must be a Geometry"),
+        (rb.scenarios.Geometry(), {}, "for the scenario's channels"),
+        (rb.scenarios.Geometry(n_ris=4, n_tx=1), {"x": (3, 1)}, r"x must be \(least, greatest\)"),
+        (rb.scenarios.Geometry(n_ris=4, n_tx=1), {"user": 1}, "user must be"),
+    ],
+)
+def test_coverage_refuses_what_it_cannot_draw(ax, scenario, options, message):
+    with pytest.raises(ValueError, match=message):
+        rb.plot.coverage(setting(np.ones(4)), scenario, 100.0, resolution=2, ax=ax, **options)

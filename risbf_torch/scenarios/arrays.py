@@ -45,13 +45,13 @@ def plane_wave(draws: Draws, shape: tuple[int, int], row_turns: Tensor, column_t
 
 
 def points(name: str, value: Any, shape: tuple[int, ...] = (3,)) -> Tensor:
-    """Check that `value` holds coordinates of the given shape, and return them in double precision.
+    """Check that `value` holds coordinates or angles of the given shape, and return them in double precision.
 
     A size of -1 in `shape` stands for any count.
     """
-    wanted = (
-        "(x, y, z)" if len(shape) == 1 else f"{shape[0] if shape[0] > 0 else 'a list of'} points (x, y, z)"
-    )
+    wanted = "three finite numbers"
+    if len(shape) == 2:
+        wanted = f"{shape[0] if shape[0] > 0 else 'one or more'} rows of {wanted}"
     try:
         given = checks.tensor(name, value).detach()
     except ValueError:

@@ -150,8 +150,10 @@ class Scenario(abc.ABC):
         rays = self._delay_response(draws, delays) / math.sqrt(self.n_rays)
         return (rays @ draws.gaussian(self.n_rays, n_rows * n_columns)).unflatten(-1, (n_rows, n_columns))
 
-    def _rician(self, draws: Draws, line_of_sight: Tensor, rice_factor: float) -> Tensor:
-        """sqrt(k / (k + 1)) line_of_sight + sqrt(1 / (k + 1)) `_rayleigh`, for the Rice factor k."""
+    def _rician(
+        self, draws: Draws, line_of_sight: Tensor, rice_factor: float, scale: Tensor | float = 1.0
+    ) -> Tensor:
+        """sqrt(k / (k + 1)) line_of_sight + sqrt(1 / (k + 1)) scale `_rayleigh`, for the Rice factor k."""
         scattered = 1 / (rice_factor + 1)
         fading = self._rayleigh(draws, *line_of_sight.shape[-2:])
-        return math.sqrt(1 - scattered) * line_of_sight + math.sqrt(scattered) * fading
+        return math.sqrt(1 - scattered) * line_of_sight + math.sqrt(scattered) * scale * fading

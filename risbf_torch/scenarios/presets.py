@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from risbf_torch import checks
 from risbf_torch.scenarios.base import Scenario
 from risbf_torch.scenarios.fading import Clustered, Rician
+from risbf_torch.scenarios.geometry import Geometry
 from risbf_torch.scenarios.pilot_benchmark import PilotBenchmark
 
 NOISE_DBM = -85.0  # thermal noise over 800 MHz
@@ -31,6 +32,7 @@ PRESETS = {
     "rayleigh": Preset(Rician(rice_factor=0.0), -21.0),
     "rician": Preset(Rician(), -21.0),
     "pilots": Preset(PilotBenchmark(), 105.0),
+    "geometry": Preset(Geometry(direct_link=False), 30 - NOISE_DBM),
 }
 
 
@@ -39,13 +41,19 @@ def preset(name: str, /, **changes: Any) -> Scenario:
 
     Args:
         name: "fig3" or "fig4", the paper's two layouts (`Clustered`); "rayleigh" or "rician" (`Rician`);
+            "geometry", spherical waves between placed arrays with the direct link blocked (`Geometry`);
             or "pilots", a published benchmark for channel estimation (`PilotBenchmark`).
         changes: Attributes of the scenario's class, such as `n_ris=(8, 16)`.
     """
     checks.one_of("the scenario", name, PRESETS)
     scenario = PRESETS[name].scenario
+    several = (
+        changes.get("n_users", scenario.n_users) is not None or changes.get("user_positions") is not None
+    )
     for key in changes:
         checks.one_of(f"a setting of {name}", key, [field.name for field in fields(scenario)])
-        if key.startswith("user_") and changes.get("n_users", scenario.n_users) is None:
+        if key.startswith("user_") and not several and not isinstance(scenario, PilotBenchmark):
             raise ValueError(f"{key} places several users, so it needs n_users")
+        if key == "user_region_m" and changes.get("user_positions") is not None:
+            raise ValueError("user_region_m drops users at random and user_positions fixes them; give one")
     return replace(scenario, **changes)

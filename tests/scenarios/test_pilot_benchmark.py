@@ -9,9 +9,9 @@ import scipy.stats
 import torch
 from numpy.testing import assert_allclose
 
+import risbf_torch as rb
 from risbf_torch.scenarios import preset
 from risbf_torch.scenarios.presets import PRESETS
-from risbf_torch.solvers.precode import precode
 
 
 def test_sizes_and_signal_to_noise_ratios():
@@ -60,7 +60,7 @@ def test_channels_are_distributed_as_the_references():
 def test_random_phases_give_the_published_rate():
     drawn = preset("pilots").draw(1000)
     phi = reference_pilots.random_patterns(1000, np.random.default_rng(0))
-    rate = precode(drawn, phi, reference_pilots.SNR_DB).rate.mean()
+    rate = rb.precode(drawn, phi, reference_pilots.SNR_DB).rate.mean()
     assert rate == pytest.approx(reference_pilots.PUBLISHED_RANDOM_PHASES, abs=0.1)
 
 
@@ -68,8 +68,8 @@ def test_random_phases_give_the_published_rate():
     ("changes", "message"),
     [
         ({"tx_position": (0, 0, 0)}, "must not be the origin"),
-        ({"tx_position": (1, 2)}, r"tx_position must be \(x, y, z\)"),
-        ({"user_region_m": 5}, "user_region_m must be 2 points"),
+        ({"tx_position": (1, 2)}, "tx_position must be three finite numbers"),
+        ({"user_region_m": 5}, "user_region_m must be 2 rows"),
     ],
 )
 def test_impossible_settings(changes, message):
