@@ -9,7 +9,7 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.rates import check_channels, without_autocast
+from risbf_torch.core.rates import check_channels, scored, without_autocast
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import Utility
 from risbf_torch.solvers.dispatch import solve
@@ -29,6 +29,7 @@ def precode(
 
     One user gets the strongest modes of H = `channels.matrix(phi)` with water-filling, which is optimal.
     Several users get an ascent of their utility on the dual uplink, which finds a local optimum.
+    The `error` of estimated channels counts as noise, as it does in `solve`.
     The precoder and the rates are differentiable in `phi`, the channels, `snr_db` and `weights`.
 
     Args:
@@ -44,23 +45,25 @@ def precode(
     check_channels(channels)
     phi = _coefficients(phi, channels)
     with without_autocast(channels.device):
-        link = without_ris(channels, channels.matrix(phi))
+        link = without_ris(channels.matrix(phi), channels.wideband, channels.multiuser)
+    link = link.with_error(channels.error)
     found = solve(link, snr_db, n_streams, method="no_ris", weights=weights, utility=utility, backend=backend)
-    n_item_dims = 1 if channels.banded_phi("phi", phi).shape[-2] == 1 else 2
+    n_item_dims = 1 if channels.check_phi("phi", phi).shape[-2] == 1 else 2
     phi = phi.expand(*found.rate.shape, *phi.shape[-n_item_dims:])
-    return replace(found, phi=phi, relaxed=phi)
+    # H was rounded to the channels' precision, so the rates come from the hops, in double precision.
+    return scored(replace(found, phi=phi, relaxed=phi), channels, snr_db, weights)
 
 
-def without_ris(channels: Channels, h: Tensor) -> Channels:
-    """A link with `h`, an end-to-end matrix of `channels`, as its direct path, and a RIS with no signal."""
-    band, users = (1,) * channels.wideband, (channels.n_users,) * channels.multiuser
-    h_sr, h_rd = h.new_zeros(*band, 1, channels.n_tx), h.new_zeros(*band, *users, channels.n_rx, 1)
-    return Channels(h_sr, h_rd, h, channels.wideband, channels.multiuser)
+def without_ris(h: Tensor, wideband: bool, multiuser: bool) -> Channels:
+    """The channels whose direct link is `h`, and whose RIS is one element that carries nothing."""
+    band, users = (1,) * wideband, h.shape[-3:-2] * multiuser
+    h_sr, h_rd = h.new_zeros(*band, 1, h.shape[-1]), h.new_zeros(*band, *users, h.shape[-2], 1)
+    return Channels(h_sr, h_rd, h, wideband, multiuser)
 
 
 def _coefficients(phi: Tensor | ArrayLike, channels: Channels) -> Tensor:
     given = checks.tensor("phi", phi)
     if not (given.is_complex() or given.is_floating_point() or (given.long().abs() == 1).all()):
         raise ValueError("phi must hold coefficients, got integers that look like states; give solution.phi")
-    checks.broadcast(channels=channels.batch_shape, phi=channels.banded_phi("phi", given).shape[:-2])
+    checks.broadcast(channels=channels.batch_shape, phi=channels.check_phi("phi", given).shape[:-2])
     return given.to(channels.device, channels.dtype)
