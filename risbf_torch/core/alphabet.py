@@ -42,10 +42,7 @@ def check_alphabet(alphabet: Any, bits: int | None, amplitude: float) -> tuple[c
     if states.ndim != 1 or not 2 <= len(states) <= 2**MAX_BITS:
         raise ValueError(f"alphabet must list 2 to {2**MAX_BITS} states, got shape {list(states.shape)}")
     checks.finite("alphabet", states)
-    if bits not in (None, 1) and 2 ** checks.whole("bits", bits, 1, MAX_BITS) != len(states):
-        raise ValueError(f"bits={bits} contradicts an alphabet of {len(states)} states; leave bits out")
-    if amplitude != 1:
-        raise ValueError(f"amplitude={amplitude} cannot go with an alphabet, whose states carry their own")
+    check_short_forms(len(states), bits, amplitude)
     values = tuple(complex(state) for state in states.tolist())
     if len(set(values)) < 2:
         raise ValueError(f"alphabet must have at least two different states, got only {values[0]}")
@@ -56,6 +53,14 @@ def check_alphabet(alphabet: Any, bits: int | None, amplitude: float) -> tuple[c
             stacklevel=2,
         )
     return values
+
+
+def check_short_forms(n_states: int, bits: int | None, amplitude: float) -> None:
+    """Refuse `bits` and `amplitude` where they contradict a table of `n_states`."""
+    if bits not in (None, 1) and 2 ** checks.whole("bits", bits, 1, MAX_BITS) != n_states:
+        raise ValueError(f"bits={bits} contradicts an alphabet of {n_states} states; leave bits out")
+    if amplitude != 1:
+        raise ValueError(f"amplitude={amplitude} cannot go with an alphabet, whose states carry their own")
 
 
 def _even_phases(bits: int) -> np.ndarray:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,25 +16,20 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from risbf_torch import checks
+from risbf_torch.core.coupling import arriving, check_passive, from_impedances
 from risbf_torch.core.factors import factorise
+from risbf_torch.core.joining import collate, concatenated
+from risbf_torch.core.layout import AXES, SHARED_BY_USERS, Layout, broadcasts
 
-# The last axes of each tensor. Subcarriers come before them, and then users, except in `_SHARED_BY_USERS`.
-_AXES = {
-    "h_sr": ("n_ris", "n_tx"),
-    "h_rd": ("n_rx", "n_ris"),
-    "h_sd": ("n_rx", "n_tx"),
-    "cascaded": ("n_ris", "n_rx", "n_tx"),
-    "first": ("n_ris", "rank", "n_tx"),
-    "second": ("n_rx", "n_ris", "rank"),
-}
-_SHARED_BY_USERS = ("h_sr", "first")
+_OPTIONAL_PARTS = ("h_sd", "coupling")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Channels:
     """Channel matrices in physical units, with any leading batch dimensions that broadcast.
 
-    The end-to-end channel is ``h_sd + h_rd @ diag(phi) @ h_sr``.
+    The end-to-end channel is ``h_sd + h_rd @ diag(phi) @ h_sr``. With a `coupling` S, it is
+    ``h_sd + h_rd @ inv(inv(diag(phi)) - S) @ h_sr``.
 
     Args:
         h_sr: [..., n_ris, n_tx], from the transmitter to the RIS.
@@ -41,6 +37,10 @@ class Channels:
         h_sd: [..., n_rx, n_tx], the direct link, or None.
         wideband: Whether the last leading dimension counts subcarriers, which share one RIS setting.
         multiuser: Whether `h_rd` and `h_sd` are [..., n_users, n_rx, ...], after any subcarriers.
+        coupling: [..., n_ris, n_ris], the scattering matrix between the elements, or None if they do not
+            hear each other. On wideband channels it is one matrix, or [..., n_subcarriers, n_ris, n_ris].
+        behind: Booleans [..., n_users], or [...] for one user: who is behind a STAR panel, and so hears
+            what it transmits. `phi` then holds n_ris reflection and then n_ris transmission coefficients.
 
     Attributes:
         n_tx, n_rx, n_ris, n_users, n_subcarriers: The sizes; n_rx counts each user's antennas.
@@ -56,6 +56,8 @@ class Channels:
     h_sd: Tensor | None
     wideband: bool
     multiuser: bool = False
+    coupling: Tensor | None = None
+    behind: Tensor | None = None
     if TYPE_CHECKING:  # attributes, but no fields
         n_tx: ClassVar[int]
         n_rx: ClassVar[int]
@@ -76,8 +78,45 @@ class Channels:
         h_sd: Tensor | ArrayLike | None = None,
         wideband: bool = False,
         multiuser: bool = False,
+        *,
+        coupling: Tensor | ArrayLike | None = None,
+        behind: Tensor | ArrayLike | None = None,
     ) -> None:
-        self._adopt({"h_sr": h_sr, "h_rd": h_rd, "h_sd": h_sd}, wideband, multiuser)
+        self._adopt({"h_sr": h_sr, "h_rd": h_rd, "h_sd": h_sd, "coupling": coupling}, wideband, multiuser)
+        if self.coupling is not None:
+            check_passive("coupling", self.coupling)
+        self._set(behind=self._checked_behind(behind))
+
+    @staticmethod
+    def from_impedances(
+        z_sr: Tensor | ArrayLike,
+        z_rd: Tensor | ArrayLike,
+        z_sd: Tensor | ArrayLike | None,
+        impedance: Tensor | ArrayLike,
+        reference_ohms: float = 50.0,
+        wideband: bool = False,
+        multiuser: bool = False,
+    ) -> Channels:
+        """The coupled channel ``(z_sd - z_rd @ inv(impedance + diag(loads)) @ z_sr) / (2 * reference_ohms)``.
+
+        A load whose reflection coefficient is phi has the impedance reference_ohms * (1 + phi) / (1 - phi).
+        The panel scatters even with matched loads (phi = 0), and that part joins `h_sd`.
+
+        Args:
+            z_sr, z_rd, z_sd: The transfer impedances in ohms, shaped like `h_sr`, `h_rd` and `h_sd`.
+            impedance: The elements' own and mutual impedances in ohms, shaped like `coupling`.
+            reference_ohms: The resistance to which the panel's states refer.
+            wideband, multiuser: As in `Channels`.
+        """
+        ohms = checks.positive("reference_ohms", reference_ohms)
+        layout = Layout(bool(wideband), bool(multiuser))
+        given = {"z_sr": z_sr, "z_rd": z_rd, "z_sd": z_sd, "impedance": impedance}
+        parts, _ = layout.checked({n: z for n, z in given.items() if n != "z_sd" or z is not None})
+        z = {name: layout.canonical(name, part) for name, part in parts.items()}
+        found = from_impedances(z["z_sr"], z["z_rd"], z.get("z_sd"), z["impedance"], ohms)
+        check_passive("impedance", found[-1])
+        named = zip(("h_sr", "h_rd", "h_sd", "coupling"), found, strict=True)
+        return Channels._of({n: layout.as_given(n, h).to(z["z_sr"].dtype) for n, h in named}, *layout)
 
     @staticmethod
     def from_cascaded(
@@ -85,6 +124,8 @@ class Channels:
         h_sd: Tensor | ArrayLike | None = None,
         wideband: bool = False,
         multiuser: bool = False,
+        *,
+        behind: Tensor | ArrayLike | None = None,
     ) -> Channels:
         """The channel ``h_sd + sum(phi[n] * cascaded[n])``.
 
@@ -93,11 +134,11 @@ class Channels:
         Args:
             cascaded: [..., n_ris, n_rx, n_tx], of any rank. Subcarriers and users, where there are
                 any, come before n_ris, in that order.
-            h_sd, wideband, multiuser: As in `Channels`.
+            h_sd, wideband, multiuser, behind: As in `Channels`.
         """
         direct = None if h_sd is None else _copied("h_sd", h_sd)
         parts = {"cascaded": _copied("cascaded", cascaded), "h_sd": direct}
-        channels = _Cascaded._of(parts, wideband, multiuser)
+        channels = _Cascaded._of(parts, wideband, multiuser).with_behind(behind)
         if not channels._parts["cascaded"].requires_grad:
             channels.paths()  # factorised once, here, so that solving costs what it does on hops
         return channels
@@ -128,7 +169,7 @@ class Channels:
         items = list(items)
         if not items or not all(isinstance(item, Channels) for item in items):
             raise ValueError(f"items must be one or more Channels, got {[type(i).__name__ for i in items]}")
-        return _concatenated([item if item.batch_shape else item._with_batch_axis() for item in items])
+        return concatenated([item if item.batch_shape else item._with_batch_axis() for item in items])
 
     @classmethod
     def _of(cls, parts: dict[str, Any], wideband: bool, multiuser: bool) -> Channels:
@@ -142,68 +183,80 @@ class Channels:
 
     def _adopt(self, given: dict[str, Any], wideband: bool, multiuser: bool) -> None:
         """Check the tensors that define the channels, and keep them in their common precision."""
-        self._set(wideband=bool(wideband), multiuser=bool(multiuser), h_sd=None)
-        self._set(error=None, element_order="rows")
-        parts = {n: checks.tensor(n, part) for n, part in given.items() if n != "h_sd" or part is not None}
-        self._set(**self._measure(parts))
-        if len({part.device for part in parts.values()}) > 1:
-            found = ", ".join(f"{name} on {part.device}" for name, part in parts.items())
-            raise ValueError(f"the channels must be on one device, got {found}")
-        dtype = checks.complex_dtype(*parts.values())
-        for name, part in parts.items():
-            checks.finite(name, part)
-        parts = {name: part.to(dtype) for name, part in parts.items()}
-        self._set(_parts=parts, dtype=dtype, device=part.device)
-        self._set(**{name: part for name, part in parts.items() if name.startswith("h_")})
+        self._set(wideband=bool(wideband), multiuser=bool(multiuser), h_sd=None, coupling=None)
+        self._set(error=None, behind=None, element_order="rows")
+        given = {
+            name: part for name, part in given.items() if part is not None or name not in _OPTIONAL_PARTS
+        }
+        parts, sizes = self._layout.checked(given)
+        some = next(iter(parts.values()))
+        self._set(_parts=parts, dtype=some.dtype, device=some.device, **sizes)
+        self._set(
+            **{name: part for name, part in parts.items() if name in ("h_sr", "h_rd", *_OPTIONAL_PARTS)}
+        )
 
-    def _axes(self, name: str) -> tuple[str, ...]:
-        users = self.multiuser and name not in _SHARED_BY_USERS
-        return ("n_subcarriers",) * self.wideband + ("n_users",) * users + _AXES[name]
-
-    def _measure(self, parts: dict[str, Tensor]) -> dict[str, Any]:
-        """The size of each named axis, and the batch shape."""
-        sizes: dict[str, int] = {}
-        leads: dict[str, tuple[int, ...]] = {}
-        for name, part in parts.items():
-            axes = self._axes(name)
-            item = part.shape[-len(axes) :]
-            if part.ndim < len(axes) or 0 in item:
-                raise ValueError(f"{name} must have shape [..., {', '.join(axes)}], got {list(part.shape)}")
-            found = dict(list(zip(axes, item, strict=True))[self.wideband :])
-            if any(sizes.get(axis, size) != size for axis, size in found.items()):
-                wanted = ", ".join(str(sizes.get(axis, axis)) for axis in axes)
-                wrong = " and ".join(a for a, size in found.items() if sizes.get(a, size) != size)
-                others = " and ".join(f"{other} {list(parts[other].shape)}" for other in leads)
-                raise ValueError(
-                    f"{name} must have shape [..., {wanted}] to match the {wrong} of {others}, "
-                    f"got {list(part.shape)}"
-                )
-            sizes |= found
-            leads[name] = part.shape[: part.ndim - len(found)]
-        lead = checks.broadcast(**leads)
-        sizes["n_subcarriers"] = lead[-1] if self.wideband else 1
-        return {"n_users": 1} | sizes | {"batch_shape": lead[: len(lead) - self.wideband]}
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.wideband, self.multiuser)
 
     @property
     def parts(self) -> dict[str, Tensor]:
-        """The tensors that define the channels: h_sr and h_rd, or cascaded; and h_sd if there is one."""
+        """The tensors that define the channels: h_sr and h_rd, or cascaded; and any h_sd and coupling."""
         return dict(self._parts)
 
     def item_dims(self, name: str) -> int:
         """How many of the last dimensions of the part `name` are not batch."""
-        return len(self._axes(name))
+        return len(self._layout.axes(name))
 
     def with_parts(self, **parts: Tensor | None) -> Channels:
         """The same kind of channels, with some of `parts` replaced."""
-        if unknown := parts.keys() - {*self._parts, "h_sd"}:
+        if parts.get("coupling") is not None and self.is_cascaded:
+            raise ValueError("coupling needs the two hops h_sr and h_rd, but these channels are cascaded")
+        if unknown := parts.keys() - {*self._parts, *_OPTIONAL_PARTS}:
             raise ValueError(f"these channels have the parts {list(self._parts)}, got {sorted(unknown)}")
-        return self._like({**self._parts, **parts}, self.error)
+        channels = self._like({**self._parts, **parts}, self.error, self.behind)
+        if "coupling" in parts and channels.coupling is not None:
+            check_passive("coupling", channels.coupling)
+        return channels
 
-    def _like(self, parts: dict[str, Any], error: Any, kind: type[Channels] | None = None) -> Channels:
+    def _like(
+        self, parts: dict[str, Any], error: Any, behind: Any, kind: type[Channels] | None = None
+    ) -> Channels:
         """Channels of other tensors, with every setting of these."""
         channels = (kind or type(self))._of(parts, self.wideband, self.multiuser)
-        channels._set(error=channels._checked_error(error), element_order=self.element_order)
+        channels._set(error=channels._checked_error(error), behind=channels._checked_behind(behind))
+        channels._set(element_order=self.element_order)
         return channels
+
+    def with_coupling(self, coupling: Tensor | ArrayLike | None) -> Channels:
+        """The same hops with this `coupling`. None gives what a model that ignores the coupling sees."""
+        if coupling is None:
+            return self if self.coupling is None else self.with_parts(coupling=None)
+        return self.with_parts(coupling=checks.tensor("coupling", coupling))
+
+    def with_behind(self, behind: Tensor | ArrayLike | None) -> Channels:
+        """The same channels with these users `behind` the panel, or as those of an ordinary RIS for None."""
+        channels = copy.copy(self)
+        channels._set(behind=self._checked_behind(behind))
+        return channels
+
+    def _checked_behind(self, behind: Any) -> Tensor | None:
+        if behind is None:
+            return None
+        if self.coupling is not None:
+            raise ValueError("behind cannot go with coupling: coupled STAR panels are not modelled")
+        given, shape = checks.tensor("behind", behind), self.batch_shape + (self.n_users,) * self.multiuser
+        if given.dtype != torch.bool and checks.has_values(given) and ((given != 0) & (given != 1)).any():
+            raise ValueError("behind must hold True or False for each user, got other numbers")
+        if not self.multiuser and given.shape == (1,):
+            given = given[0]
+        has_users = not self.multiuser or given.shape[-1:] == (self.n_users,)
+        if not has_users or given.ndim > len(shape) or not broadcasts(given.shape, shape, both_ways=False):
+            wanted = " or ".join(dict.fromkeys(map(str, [[self.n_users] * self.multiuser, list(shape)])))
+            raise ValueError(
+                f"behind must have shape {wanted}, True or False for each user, got {list(given.shape)}"
+            )
+        return (given != 0).to(self.device).expand(shape)
 
     def with_error(self, error: Tensor | ArrayLike | None) -> Channels:
         """The same channels as an estimate with this `error`, or as known channels for None.
@@ -223,7 +276,7 @@ class Channels:
         checks.finite("error", given)
         if given.is_complex() or (checks.has_values(given) and (given < 0).any()):
             raise ValueError("error is a mean square, so it must be real and not negative")
-        if given.ndim > len(shape) or not _broadcasts(given.shape, shape, both_ways=False):
+        if given.ndim > len(shape) or not broadcasts(given.shape, shape, both_ways=False):
             raise ValueError(f"error must be a number or have shape {list(shape)}, got {list(given.shape)}")
         # Squares of weak channels underflow single precision.
         return given.to(self.device, torch.float64).expand(shape)
@@ -238,15 +291,15 @@ class Channels:
     def with_gains(self, gains: Tensor) -> Channels:
         """Known channels in which the amplitude of each user's is multiplied by `gains` [..., n_users]."""
         parts = dict(self._parts)
-        for name in parts.keys() - _SHARED_BY_USERS:
+        for name in parts.keys() - SHARED_BY_USERS:
             factor = gains.to(self.dtype.to_real()).reshape(
                 *gains.shape[:-1],
                 *(1,) * self.wideband,
                 *gains.shape[-1:] * self.multiuser,
-                *(1,) * len(_AXES[name]),
+                *(1,) * len(AXES[name]),
             )
             parts[name] = parts[name] * factor
-        return self._like(parts, None)
+        return self._like(parts, None, self.behind)
 
     @property
     def cascaded(self) -> Tensor | None:
@@ -264,17 +317,16 @@ class Channels:
         return (self.h_sr, self.h_rd) if self.h_sd is None else (self.h_sr, self.h_rd, self.h_sd)
 
     def canonical(self) -> dict[str, Tensor]:
-        """`parts` with a subcarrier axis, and all but h_sr with a user axis. Either may have size 1."""
+        """`parts` with a subcarrier axis, and a user axis unless users share them. Either may have size 1."""
         return {name: self._canonical(name, part) for name, part in self.parts.items()}
 
     def _canonical(self, name: str, part: Tensor | None = None) -> Tensor:
-        part, n_axes = self._parts[name] if part is None else part, len(_AXES[name])
-        if name not in _SHARED_BY_USERS:
-            part, n_axes = part if self.multiuser else part.unsqueeze(-1 - n_axes), n_axes + 1
-        return part if self.wideband else part.unsqueeze(-1 - n_axes)
+        return self._layout.canonical(name, self._parts[name] if part is None else part)
 
     def paths(self) -> list[Tensor]:
         """The channels as the solvers take them, with `rank` paths side by side for each element.
+
+        They leave out `coupling` and `behind`.
 
         Returns:
             The hop to the RIS [..., K, n_ris * rank, n_tx], the hop from it [..., K, U * n_rx, n_ris * rank],
@@ -291,7 +343,8 @@ class Channels:
 
         Args:
             phi: The coefficients [..., n_ris]. On wideband channels it may be [..., n_subcarriers, n_ris],
-                with every batch dimension of the channels before those two.
+                with every batch dimension of the channels before those two. With users `behind` the panel,
+                the last axis has 2 * n_ris entries, as in `Solution.phi`.
         """
         h = self.received(self.check_phi("phi", phi).to(self.dtype))
         h = h if self.wideband else h.squeeze(-3)
@@ -301,10 +354,16 @@ class Channels:
         """H F [..., K, U * n_rx, columns], or H itself without a precoder, in the precision of `phi`.
 
         Args:
-            phi: [..., K or 1, n_ris], the reflection coefficients.
+            phi: [..., K or 1, n_ris or 2 * n_ris], the coefficients, as `check_phi` returns them.
             precoder: F, [..., K or 1, n_tx, columns].
         """
-        signal = self._reflected(phi, precoder)
+        if self.behind is None:
+            signal = self._reflected(phi, precoder)
+        else:
+            behind = self.behind if self.multiuser else self.behind[..., None]
+            front, *back = (self._reflected(side, precoder) for side in phi.split(self.n_ris, -1))
+            rows = behind.repeat_interleave(self.n_rx, -1)[..., None, :, None]
+            signal = torch.where(rows, back[0] if back else 0, front)
         if self.h_sd is None:
             return signal
         direct = self._canonical("h_sd").flatten(-3, -2).to(phi.dtype)
@@ -315,6 +374,9 @@ class Channels:
         first, second = (hop.to(phi.dtype) for hop in self._ris_paths())
         if (rank := first.shape[-2] // self.n_ris) > 1:
             phi = phi.repeat_interleave(rank, -1)
+        if self.coupling is not None:
+            incident = first if precoder is None else first @ precoder
+            return second @ (phi[..., None] * arriving(self._canonical("coupling"), phi, incident))
         if precoder is None:
             return (second * phi[..., None, :]) @ first
         return second @ (phi[..., None] * (first @ precoder))
@@ -323,10 +385,17 @@ class Channels:
         """Check an argument with a value for each element, and return it as [..., K or 1, n_ris].
 
         It has a subcarrier axis if only that reading fits the batch shape `lead` (by default the
-        channels'), or if that axis follows every dimension of `lead`.
+        channels'), or if that axis follows every dimension of `lead`. With `behind`, the last axis may
+        hold both sides' coefficients, and must if any user is behind the panel.
         """
         given = checks.tensor(name, phi)
-        if given.shape[-1:] != (self.n_ris,):
+        if self.behind is not None and given.shape[-1:] != (2 * self.n_ris,):
+            if given.shape[-1:] != (self.n_ris,) or (checks.has_values(self.behind) and self.behind.any()):
+                raise ValueError(
+                    f"{name} must have shape [..., {2 * self.n_ris}] for users behind the panel: the "
+                    f"reflection and then the transmission coefficients; got {list(given.shape)}"
+                )
+        elif self.behind is None and given.shape[-1:] != (self.n_ris,):
             raise ValueError(f"{name} must have shape [..., {self.n_ris}], got {list(given.shape)}")
         checks.finite(name, given)
         if _is_diagonal_matrix(given):
@@ -339,8 +408,8 @@ class Channels:
         per_subcarrier = (
             self.n_subcarriers > 1
             and given.shape[-2:-1] == (self.n_subcarriers,)
-            and _broadcasts(given.shape[:-2], lead)
-            and (given.ndim - 2 == len(lead) or not _broadcasts(given.shape[:-1], lead))
+            and broadcasts(given.shape[:-2], lead)
+            and (given.ndim - 2 == len(lead) or not broadcasts(given.shape[:-1], lead))
         )
         return (given if per_subcarrier else given[..., None, :]).to(self.device)
 
@@ -373,17 +442,38 @@ class Channels:
         for value in (*args, *kwargs.values()):
             if isinstance(value, torch.dtype) and not value.is_complex:
                 raise ValueError(f"dtype must be complex64 or complex128, got {value}, which drops the phase")
-        return self._like({name: part.to(*args, **kwargs) for name, part in self._parts.items()}, self.error)
+        return self._like(
+            {name: part.to(*args, **kwargs) for name, part in self._parts.items()}, self.error, self.behind
+        )
 
     def _map(self, change: Callable[[Tensor, int], Tensor]) -> Channels:
         """Rearrange the batch: `change` gets each tensor, and how many of its dimensions are not batch."""
-        error = None if self.error is None else change(self.error, int(self.multiuser))
-        return self._like({n: change(part, self.item_dims(n)) for n, part in self._parts.items()}, error)
+        shared = self._shared_coupling()
+        parts = {
+            name: shared if name == "coupling" and shared is not None else change(part, self.item_dims(name))
+            for name, part in self._parts.items()
+        }
+        error, behind = (
+            x if x is None else change(x, int(self.multiuser)) for x in (self.error, self.behind)
+        )
+        return self._like(parts, error, behind)
+
+    def _shared_coupling(self) -> Tensor | None:
+        """The coupling without batch dimensions, if one serves every channel. It is too large to repeat."""
+        n_dims = self.item_dims("coupling")
+        if self.coupling is None or math.prod(self.coupling.shape[:-n_dims]) != 1:
+            return None
+        return self.coupling if self.coupling.ndim == n_dims else self.coupling.flatten(0, -n_dims)
+
+    def _as_cascaded(self) -> Channels:
+        """Channels that were given as paths, as one matrix for each element; any others as they are."""
+        return self
 
     def _description(self) -> str:
         """What channels must share to be joined in one batch."""
         extras = f", n_subcarriers={self.n_subcarriers}" * self.wideband
         extras += f", n_users={self.n_users}" * self.multiuser + ", cascaded" * self.is_cascaded
+        extras += ", coupled" * (self.coupling is not None) + ", two sides" * (self.behind is not None)
         extras += ", estimated" * (self.error is not None)
         extras += ", elements by columns" * (self.element_order == "columns")
         return (
@@ -404,6 +494,7 @@ class Channels:
         parts = state.get("_parts") or {name: state[name] for name in ("h_sr", "h_rd", "h_sd")}
         self._adopt(parts, state["wideband"], state.get("multiuser", False))
         self._set(error=self._checked_error(state.get("error")))
+        self._set(behind=self._checked_behind(state.get("behind")))
         self._set(element_order=state.get("element_order", "rows"))
 
 
@@ -439,12 +530,14 @@ class _Cascaded(_ElementMatrices):
             first, second = first.squeeze(-4), second.squeeze(-4)
         second = second.unflatten(-3, (self.n_users, -1)) if self.multiuser else second
         parts = {"first": first, "second": second, "h_sd": self.h_sd}
-        return self._like(parts, None, _Factorised).with_gains(gains)
+        return self._like(parts, None, self.behind, _Factorised).with_gains(gains)
 
-    def _like(self, parts: dict[str, Any], error: Any, kind: type[Channels] | None = None) -> Channels:
+    def _like(
+        self, parts: dict[str, Any], error: Any, behind: Any, kind: type[Channels] | None = None
+    ) -> Channels:
         if kind is None and parts["cascaded"].is_inference():
             parts = parts | {"cascaded": _copied("cascaded", parts["cascaded"])}
-        return super()._like(parts, error, kind)
+        return super()._like(parts, error, behind, kind)
 
     def _ris_paths(self) -> tuple[Tensor, Tensor]:
         own, cascaded = vars(self), self._parts["cascaded"]
@@ -478,16 +571,11 @@ class _Factorised(_ElementMatrices):
         return super().with_parts(**parts)
 
     def _as_cascaded(self) -> Channels:
-        return self._like(self.parts, self.error, _Cascaded)
+        return self._like(self.parts, self.error, self.behind, _Cascaded)
 
     def _ris_paths(self) -> tuple[Tensor, Tensor]:
         first, second = self._canonical("first"), self._canonical("second")
         return first.flatten(-3, -2), second.flatten(-2).flatten(-3, -2)
-
-
-def _broadcasts(shape: Sequence[int], target: Sequence[int], both_ways: bool = True) -> bool:
-    pairs = zip(shape[::-1], target[::-1], strict=False)
-    return all(a == b or a == 1 or (both_ways and b == 1) for a, b in pairs)
 
 
 def _is_diagonal_matrix(phi: Tensor) -> bool:
@@ -511,27 +599,4 @@ def flat_rows(channels: Channels, rows: np.ndarray) -> Channels:
     return channels[tuple(torch.tensor(axis, device="cpu") for axis in index)]
 
 
-def _concatenated(items: Sequence[Channels]) -> Channels:
-    kinds = {f"[n, {list(c.batch_shape[1:])}], {c._description()} on {c.device}" for c in items}
-    if len(kinds) > 1:
-        raise ValueError(f"channels must be alike to be stacked or joined, got {sorted(kinds)[:2]}")
-    if len({getattr(item, "rank", None) for item in items}) > 1:
-        items = [item._as_cascaded() if isinstance(item, _Factorised) else item for item in items]
-    first = items[0]
-
-    def joined(name: str) -> Tensor:
-        parts = [item._expanded(item._parts[name], item.item_dims(name)) for item in items]
-        # A hop that is the same on every subcarrier may have only one.
-        shape = torch.broadcast_shapes(*(part.shape[1:] for part in parts))
-        return torch.cat([part.expand(-1, *shape) for part in parts])
-
-    errors = [item.error for item in items if item.error is not None]
-    return first._like({name: joined(name) for name in first._parts}, torch.cat(errors) if errors else None)
-
-
-def _collate(items: Sequence[Channels], **_: Any) -> Channels:
-    """Stack channels along a new first dimension, for a DataLoader."""
-    return _concatenated([item._with_batch_axis() for item in items])
-
-
-default_collate_fn_map[Channels] = _collate
+default_collate_fn_map[Channels] = collate

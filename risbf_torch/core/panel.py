@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from risbf_torch import checks
-from risbf_torch.core.alphabet import MAX_BITS, check_alphabet, ideal_alphabet
+from risbf_torch.core.alphabet import MAX_BITS, check_alphabet, check_short_forms, ideal_alphabet
+from risbf_torch.core.star import check_tables, star_states
 
 
 class Panel:
@@ -24,6 +25,8 @@ class Panel:
         bits: 1 to 8 for 2**bits evenly spaced phases, or None for continuous phases.
         states: In place of `bits`, the complex states: [n_states], [n_ris, n_states], or
             [n_subcarriers, 1 or n_ris, n_states].
+        transmission: For a STAR panel: what each state passes to the users behind it, shaped like `states`,
+            which are then what it reflects. `Panel.star` builds the usual tables.
         amplitude: The modulus of the states that `bits` describes.
         shape: (rows, columns).
         groups: Which elements share a control line, and so a state: labels [n_ris] or [rows, columns];
@@ -37,6 +40,7 @@ class Panel:
         bits: int | None = 1,
         *,
         states: Tensor | ArrayLike | None = None,
+        transmission: Tensor | ArrayLike | None = None,
         amplitude: float = 1.0,
         shape: tuple[int, int] | None = None,
         groups: str | Tensor | ArrayLike | None = None,
@@ -44,8 +48,15 @@ class Panel:
     ) -> None:
         self._amplitude = checks.positive("amplitude", amplitude)
         self._is_ideal = states is None
-        if states is not None:
-            self._table = _check_states(states)
+        self._transmission = None if transmission is None else _check_states("transmission", transmission)
+        if self._transmission is not None:
+            if states is None:
+                raise ValueError("transmission needs states, the reflection coefficients of the same states")
+            self._table = _check_states("states", states)
+            check_tables(self._table, self._transmission)
+            check_short_forms(self.n_states, bits, amplitude)
+        elif states is not None:
+            self._table = _check_states("states", states)
             check_alphabet(self._typical_states(), bits, amplitude)
         elif bits is None:
             self._table = torch.zeros(1, 1, 0, dtype=torch.complex128, device="cpu")
@@ -69,6 +80,22 @@ class Panel:
             checks.whole("each element of stuck", element, 0, last): self._read_stuck(state)
             for element, state in (stuck or {}).items()
         }
+
+    @staticmethod
+    def star(
+        protocol: str = "mode_switching", bits: int = 1, *, splits: ArrayLike | None = None, **layout: Any
+    ) -> Panel:
+        """A lossless STAR panel, whose elements reflect r and transmit t, with |r|^2 + |t|^2 = 1.
+
+        Args:
+            protocol: "mode_switching", where an element either reflects or transmits; or energy splitting
+                with "independent_phases", or with "coupled_phases", where t is a quarter turn from r.
+            bits: Each phase takes 2**bits evenly spaced values.
+            splits: For energy splitting, the shares |r|^2 that an element can choose from; 0.5 by default.
+            layout: `shape`, `groups` and `stuck`, as in `Panel`.
+        """
+        reflection, transmission = star_states(protocol, bits, splits)
+        return Panel(states=reflection, transmission=transmission, **layout)
 
     @staticmethod
     def _of(bits: int | None, alphabet: Any, amplitude: float, panel: Any) -> Panel:
@@ -102,6 +129,11 @@ class Panel:
     def states(self) -> Tensor:
         """[1 or n_subcarriers, 1 or n_ris, n_states]; with continuous phases, n_states is 0."""
         return self._table.clone()
+
+    @property
+    def transmission(self) -> Tensor | None:
+        """Like `states`, for the users behind a STAR panel; None if the panel only reflects."""
+        return None if self._transmission is None else self._transmission.clone()
 
     @property
     def n_states(self) -> int:
@@ -142,7 +174,8 @@ class Panel:
         stuck = {n: [s.real, s.imag] if self.continuous else s for n, s in self._stuck.items()}
         own: dict[str, Any] = {"shape": self._shape, "groups": self._labels, "stuck": stuck}
         if not self._is_ideal:
-            return own | {"states": self._table}
+            back = {} if self._transmission is None else {"transmission": self._transmission}
+            return own | {"states": self._table} | back
         return own | {"bits": self._bits(), "amplitude": self._amplitude}
 
     def _bits(self) -> int | None:
@@ -151,6 +184,7 @@ class Panel:
     def __repr__(self) -> str:
         n_subcarriers, n_elements, n_states = self._table.shape
         facts = [f"bits={self._bits()}" if self._is_ideal else f"{n_states} states"]
+        facts += ["STAR"] * (self._transmission is not None)
         facts += [f"varying over {n_subcarriers} subcarriers"] * (n_subcarriers > 1)
         facts += [f"varying over {n_elements} elements"] * (n_elements > 1)
         facts += [f"amplitude={self._amplitude:g}"] * (self._amplitude != 1)
@@ -200,14 +234,14 @@ def _shared(bits: int | None, amplitude: float, states: tuple[complex, ...] | No
     return Panel(bits, amplitude=amplitude, states=states)
 
 
-def _check_states(states: Any) -> Tensor:
-    table = checks.tensor("states", states).detach().to("cpu", torch.complex128, copy=True).resolve_conj()
+def _check_states(name: str, states: Any) -> Tensor:
+    table = checks.tensor(name, states).detach().to("cpu", torch.complex128, copy=True).resolve_conj()
     if not 1 <= table.ndim <= 3 or not table.numel() or not 2 <= table.shape[-1] <= 2**MAX_BITS:
         raise ValueError(
-            "states must have shape [n_states], [n_ris, n_states] or [n_subcarriers, 1 or n_ris, n_states], "
+            f"{name} must have shape [n_states], [n_ris, n_states] or [n_subcarriers, 1 or n_ris, n_states], "
             f"with 2 to {2**MAX_BITS} states, got {list(table.shape)}"
         )
-    checks.finite("states", table)
+    checks.finite(name, table)
     return table.reshape((1,) * (3 - table.ndim) + table.shape)
 
 

@@ -21,7 +21,8 @@ class Solution:
             in that order. On each subcarrier its squared norm is at most n_users * n_streams in all.
         states: [..., n_ris], indices into the alphabet. None for continuous phases or no RIS.
         phi: [..., n_ris], the reflection coefficients of those states; [..., n_subcarriers, n_ris]
-            where a panel's states vary with frequency.
+            where a panel's states vary with frequency. For a STAR panel on channels with `behind`, the last
+            axis has 2 * n_ris entries: `reflection`, and then `transmission`.
         relaxed: Like `phi`, the point before rounding; `phi` itself if the method does not relax.
         rate: [...], bit/s/Hz of (precoder, phi), averaged over the subcarriers. With several users,
             the sum of their weights times their rates.
@@ -32,6 +33,7 @@ class Solution:
             error counted as noise, which the true channel should deliver. `rate` and `user_rates` are
             then those on the estimate, and `history` follows the expected rate. None for known channels.
         snr_db: [...], from `least_power`: the least that meets the targets, or inf. Otherwise None.
+        transmission: Shaped like `reflection`: what a STAR panel passes to its back. Otherwise None.
     """
 
     precoder: Tensor
@@ -44,6 +46,12 @@ class Solution:
     user_rates: Tensor | None = None
     expected_rate: Tensor | None = None
     snr_db: Tensor | None = None
+    transmission: Tensor | None = None
+
+    @property
+    def reflection(self) -> Tensor:
+        """The reflection coefficients alone, [..., n_ris]: `phi` without any transmission coefficients."""
+        return self.phi if self.transmission is None else self.phi[..., : self.transmission.shape[-1]]
 
     def __repr__(self) -> str:
         facts = [f"batch_shape={tuple(self.rate.shape)}"]

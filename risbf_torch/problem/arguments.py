@@ -54,6 +54,12 @@ def checked_batch(
     check_streams(n_streams, channels.n_tx, channels.n_rx, channels.multiuser)
     if utility != "sum" and not channels.multiuser:
         raise ValueError(f"utility={utility!r} weighs users, and needs channels with multiuser=True")
+    if (
+        channels.coupling is not None
+        or channels.behind is not None
+        or (panel and panel.transmission is not None)
+    ):
+        raise ValueError("the solvers do not take coupling, behind or a panel with transmission yet")
     given = {}
     if start is not None:
         given["start"] = _checked_start(start, channels, panel)
