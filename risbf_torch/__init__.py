@@ -1,13 +1,13 @@
 """Joint MIMO precoding and discrete RIS beamforming: exact and unfolded DA-CBPG."""
 
-from risbf_torch import plot, scenarios
+from risbf_torch import plot, priors, scenarios
 from risbf_torch.core.alphabet import lossy_alphabet
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import achievable_rate, user_rates
 from risbf_torch.core.rounding import round_to_panel
 from risbf_torch.core.solution import Solution
-from risbf_torch.estimation.least_squares import estimate_channels
+from risbf_torch.estimation.estimate import estimate_channels
 from risbf_torch.estimation.patterns import design_pilots
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.channels import read_channels
@@ -18,6 +18,7 @@ from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.models.pretrained import load_pretrained
 from risbf_torch.solvers.dispatch import solve
+from risbf_torch.solvers.least_power import least_power
 from risbf_torch.solvers.precode import precode
 
 __version__ = "0.1.0"
@@ -29,12 +30,14 @@ __all__ = [
     "achievable_rate",
     "design_pilots",
     "estimate_channels",
+    "least_power",
     "load_checkpoint",
     "load_pretrained",
     "lossy_alphabet",
     "pack_states",
     "plot",
     "precode",
+    "priors",
     "read_alphabet",
     "read_channels",
     "read_panel",

@@ -27,7 +27,7 @@ def is_one_channel(channels: Any, snr_db: Any) -> bool:
         and abs(snr_db) <= MAX_SNR_DB
         and channels.batch_shape in ((), (1,))
         and not channels.multiuser
-        and channels.error is None
+        and channels.error is channels.coupling is channels.behind is None
         and channels.element_order == "rows"
         and channels.h_sr.is_cpu
     )
@@ -60,6 +60,7 @@ def solve_one(
 def _prepare(batch: Batch, start: str) -> Any:
     kernel, relaxation = load_kernel(), batch.relaxation
     whole = [hop.numel() for hop in batch.hops] == [hop.numel() for hop in batch.channels.hops]
+    whole = whole and batch.panel is not None and batch.panel.transmission is None
     if isinstance(kernel, str) or not (whole and relaxation.is_plain and batch.wiring.same_elements):
         return False
     return kernel.Repeat(batch, Start(relaxation.static if start == "static" else None))
