@@ -52,7 +52,7 @@ class Relaxation(ABC):
         self.is_plain = wiring.n_paths == wiring.n_controls and basis.size == self.n_basis
         # The largest modulus of a coefficient, or 1, that of the direct link.
         self.max_modulus = max(float(abs(basis).max()), 1.0)
-        typical = self._typical(directions)
+        typical = self._control_directions()
         longest = np.maximum(abs(typical).max(0), 1e-300) * (self.n_states or 1)
         # [n_basis, 1 or n_controls]: the soft mix towards phase z is centre + Re(conj(this) z).
         self.soft_directions = typical * (SOFTNESS / longest)
@@ -61,6 +61,21 @@ class Relaxation(ABC):
         """What stands for each control, [n_basis, 1 or n_controls]: its first path, in mid-band."""
         middle = table[len(table) // 2]
         return middle if middle.shape[1] == 1 else middle[:, self.wiring.first_paths]
+
+    def _control_directions(self) -> ndarray:
+        """[n_basis, 1 or n_controls]: those of each control's first path, and what its other paths add.
+
+        Two states may differ only on a later path, as where an element either reflects or transmits. A start
+        that followed the first path alone would send nothing along the later one.
+        """
+        first, middle = self._typical(self.directions), self.directions[len(self.directions) // 2]
+        if middle.shape[1] == 1 or self.wiring.n_paths == self.n_controls:
+            return first
+        plane = np.stack([first.real, first.imag], -1).swapaxes(0, 1)
+        onto = (plane @ np.linalg.pinv(plane, 1e-6))[self.wiring.owner]
+        added = middle - np.einsum("pmn,np->mp", onto, middle)
+        counts = np.bincount(self.wiring.owner)
+        return first + np.add.reduceat(added, self.wiring.first_paths, 1) / np.maximum(counts - 1, 1)
 
     def on(self, like: Tensor) -> Self:
         """The same relaxation, for tensors of the device and the precision of `like`."""
