@@ -71,12 +71,11 @@ def design_pilots(
     if expected not in (None, n_ris):
         raise ValueError(f"prior is for {expected} elements, got n_ris={n_ris}")
     controls = Controls(panel, n_ris)
-    least = controls.n_lines + 1
-    least = least if panel.continuous else next(filter(_is_order, itertools.count(least)))
+    least = controls.n_orthogonal
     count = least if n_patterns is None else checks.whole("n_patterns", n_patterns)
     checks.check_memory(f"{count} patterns", 48 * count * n_ris * len(panel.states))
     if not random and prior is not None and hasattr(prior, "design"):
-        return controls.pilots(prior.design(controls, count, pilot_snr_db, rng))  # type: ignore[operator]
+        return prior.design(controls, count, pilot_snr_db, rng)  # type: ignore[operator]
     if random or (prior is not None and count < least):
         return controls.pilots(controls.random(count, rng))
     if count < least:
@@ -105,6 +104,7 @@ class Controls:
     Attributes:
         lines: [n_ris], as `control_lines` gives them.
         table: [K or 1, 1 or n_lines, n_states], the lines' states.
+        n_orthogonal: The fewest orthogonal patterns that tell the lines and the direct link apart.
     """
 
     def __init__(self, panel: Panel, n_ris: int) -> None:
@@ -113,6 +113,12 @@ class Controls:
         self.n_lines, self.table = int(numbers[-1]) + 1, panel.states
         if self.table.shape[1] > 1:
             self.table = self.table[:, first[numbers >= 0]]
+        least = self.n_lines + 1
+        self.n_orthogonal = least if panel.continuous else next(filter(_is_order, itertools.count(least)))
+
+    def summed(self, values: Tensor, axis: int) -> Tensor:
+        """The sums of `values` over each line's elements, which `axis` counts."""
+        return line_sums(values, self.lines, axis)
 
     def random(self, count: int, rng: np.random.Generator) -> Tensor:
         """A uniformly random setting. A larger count only adds patterns."""
@@ -138,7 +144,7 @@ class Controls:
     def pilots(self, setting: Tensor) -> Pilots:
         """The elements' states and coefficients for a setting."""
         panel, spread = self.panel, setting[:, self.lines]
-        spread = panel.arguments()["amplitude"] * spread if panel.continuous else spread
+        spread = panel.amplitude * spread if panel.continuous else spread
         for element, value in panel.stuck.items():
             spread[:, element] = value
         if panel.continuous:
@@ -178,6 +184,12 @@ def control_lines(panel: Panel, n_ris: int) -> Tensor:
     return lines
 
 
+def line_sums(values: Tensor, lines: Tensor, axis: int) -> Tensor:
+    """The sums of `values` over the elements of each of the `control_lines`, along the elements' `axis`."""
+    shape = [*values.shape[:axis], int(lines.max()) + 2, *values.shape[axis + 1 :]]
+    return values.new_zeros(shape).index_add(axis, lines + 1, values).narrow(axis, 1, shape[axis] - 1)
+
+
 def _is_order(size: int) -> bool:
     """Whether Sylvester's or Paley's construction gives a Hadamard matrix of this size."""
     paley = size % 4 == 0 and all((size - 1) % factor for factor in range(3, math.isqrt(size) + 1))
@@ -196,7 +208,7 @@ def _hadamard_bits(n_rows: int, n_columns: int) -> Tensor:
 
 
 def _farthest_states(table: Tensor) -> Tensor:
-    """The two states [2, n] that lie farthest apart over the band, for each row of `table` [K, n, n_states]."""
+    """The two states [2, n] farthest apart over the band, for each row of `table` [K, n, n_states]."""
     rows, inverse = torch.view_as_real(table).transpose(0, 1).unique(dim=0, return_inverse=True)
     points = rows.transpose(1, 2).flatten(2)  # [distinct rows, n_states, 2 K]
     pairs = []

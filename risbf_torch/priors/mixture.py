@@ -14,7 +14,7 @@ from risbf_torch import checks
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.numerics import power
 from risbf_torch.estimation.measurement import Measurement
-from risbf_torch.estimation.patterns import Controls
+from risbf_torch.estimation.patterns import Controls, Pilots
 from risbf_torch.priors.base import Prior, warn_of_misfit
 from risbf_torch.priors.design import design
 from risbf_torch.priors.posterior import Gaussians, Posterior, from_modes, to_modes
@@ -175,18 +175,18 @@ class GaussianMixture(Prior):
 
     def design(
         self, controls: Controls, count: int, pilot_snr_db: float | None, rng: np.random.Generator
-    ) -> Tensor:
-        """The setting [count, n_lines] of the control lines that `design_pilots` returns for this prior."""
+    ) -> Pilots:
+        """What `design_pilots` returns for this prior."""
         if len(controls.table) > 1:
             raise ValueError(
                 "a learned prior needs states that are the same on every subcarrier, got a panel whose "
                 "states vary with frequency; use priors.Sparse or priors.TwoHops"
             )
         noise = None if pilot_snr_db is None else 10 ** (-pilot_snr_db / 10) / self.scale**2
-        with torch.inference_mode(False):
-            with torch.no_grad():
-                model = self.gaussians(torch.device("cpu"))
-            return design(model, controls, count, noise, rng)
+        with torch.inference_mode(False), torch.no_grad():
+            return design(
+                self.gaussians(torch.device("cpu")), Controls(controls.panel, self.n_ris), count, noise, rng
+            )
 
 
 def _complex(pairs: Tensor, device: torch.device) -> Tensor:

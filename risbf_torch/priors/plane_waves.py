@@ -133,11 +133,12 @@ def synthesised(factors: list[Tensor], gains: Tensor) -> Tensor:
 
 
 def fitted(y: Tensor, factors: list[Tensor], ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The gains [n, L] by ridge regression, the residual, and the regularised Gram matrix."""
+    """The gains [n, L] by ridge regression, the residual, and the Cholesky factor of the normal matrix."""
     inner = gram(factors, factors)
     inner = inner + ridge[:, None, None] * torch.eye(inner.shape[-1], dtype=ridge.dtype, device=ridge.device)
-    gains = torch.linalg.solve(inner, correlations(y, factors))
-    return gains, y - synthesised(factors, gains), inner
+    root = torch.linalg.cholesky(inner)
+    gains = torch.cholesky_solve(correlations(y, factors)[..., None], root)[..., 0]
+    return gains, y - synthesised(factors, gains), root
 
 
 def ridge_of(model: Model, y: Tensor, noise: Tensor) -> Tensor:
@@ -247,7 +248,7 @@ def _refined(model: Model, y: Tensor, waves: Waves, ridge: Tensor) -> tuple[Tens
         slopes[0] = slopes[0] * gains.repeat(1, n_axes)[..., None]
         cross = gram(factors, slopes)
         # The gains follow the frequencies, so what a change of gain can do is projected out.
-        curvature = (gram(slopes, slopes) - cross.mH @ torch.linalg.solve(inner, cross)).real
+        curvature = (gram(slopes, slopes) - cross.mH @ torch.cholesky_solve(cross, root)).real
         diagonal = curvature.diagonal(0, 1, 2)
         diagonal += damping[:, None] * diagonal + 1e-9 * diagonal.amax(1, keepdim=True) + 1e-30
         step = (

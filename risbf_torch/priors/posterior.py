@@ -158,7 +158,9 @@ class Posterior:
         model, patterns = self.model, self.patterns
         # The end-to-end channel is a sum of rows with independent phases: the lines, then all that is fixed.
         row = torch.where(lines < 0, lines.max() + 1, lines)
-        gain = torch.where(lines < 0, patterns[0], (power(patterns).mean(0) + 1e-30).sqrt())
+        gain = torch.where(
+            lines < 0, patterns[0], (power(patterns).mean(0) + 1e-30).sqrt().to(patterns.dtype)
+        )
 
         def rows(elements: Tensor, direct: Tensor) -> Tensor:
             fixed = torch.cat([direct.new_zeros(int(lines.max()) + 1, *direct.shape), direct[None]])

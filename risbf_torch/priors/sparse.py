@@ -13,6 +13,7 @@ from risbf_torch import checks
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.numerics import energy, power
 from risbf_torch.estimation.measurement import Measurement
+from risbf_torch.estimation.patterns import line_sums
 from risbf_torch.priors import plane_waves
 from risbf_torch.priors.base import Prior, warn_of_misfit
 from risbf_torch.priors.delays import wiener_filter
@@ -187,12 +188,6 @@ def _shape(name: str, size: Any) -> Shape:
     if isinstance(size, tuple | list) and len(size) == 2:
         return checks.whole(f"the rows of {name}", size[0]), checks.whole(f"the columns of {name}", size[1])
     return 1, checks.whole(f"{name}, unless it is (rows, columns),", size)
-
-
-def _line_energy(profiles: Tensor, lines: Tensor) -> Tensor:
-    """The energy [n, L] of profiles [n, L, n_ris] after adding up the elements of each control line."""
-    sums = profiles.new_zeros(*profiles.shape[:2], int(lines.max()) + 2).index_add(2, lines + 1, profiles)
-    return energy(sums[..., 1:])
 
 
 def _channels(measurement: Measurement, found: _Found, size: Tensor, h_sd: Tensor | None) -> Channels:
