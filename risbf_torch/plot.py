@@ -6,6 +6,7 @@ Matplotlib is imported only then.
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -53,10 +54,10 @@ def states(
     _check_one(solution)
     if panel is not None and not isinstance(panel, Panel):
         raise ValueError(f"panel must be a Panel, got {type(panel).__name__}")
-    shape = _grid(panel.shape if shape is None and panel else shape, solution.phi.shape[-1])
+    shape = _grid(panel.shape if shape is None and panel else shape, solution.reflection.shape[-1])
     ax = _axes(ax)
     if solution.states is None:
-        degrees = np.degrees(np.angle(solution.phi.numpy(force=True))).reshape(-1, *shape)
+        degrees = np.degrees(np.angle(solution.reflection.numpy(force=True))).reshape(-1, *shape)
         image = ax.imshow(degrees[len(degrees) // 2], cmap="twilight", vmin=-180, vmax=180)
         ax.figure.colorbar(image, ax=ax, label="phase (degrees)", ticks=range(-180, 181, 90))
     else:
@@ -78,6 +79,7 @@ def alphabet(panel: Panel | Tensor | ArrayLike, *, ax: Axes | None = None) -> Ax
 
     A state that varies by subcarrier is a curve, and one that varies by element a cloud. Each state's
     index is written at its value on the middle subcarrier, averaged over the elements.
+    A STAR panel's reflection coefficients are circles, and its transmission coefficients squares.
     """
     panel = panel if isinstance(panel, Panel) else Panel(states=panel)
     table = panel.states.numpy(force=True)
@@ -85,19 +87,29 @@ def alphabet(panel: Panel | Tensor | ArrayLike, *, ax: Axes | None = None) -> Ax
     ax = _axes(ax)
     ax.plot(circle.real, circle.imag, ":", color="grey", linewidth=0.8)
     if panel.continuous:
-        ring = panel.arguments()["amplitude"] * circle
+        ring = panel.amplitude * circle
         ax.plot(ring.real, ring.imag)
-    for index in range(panel.n_states):
-        spread, colour = table[..., index], f"C{index % 10}"
+    sides = [("o", table)] + (
+        [] if panel.transmission is None else [("s", panel.transmission.numpy(force=True))]
+    )
+    for (marker, side), index in itertools.product(sides, range(panel.n_states)):
+        spread, colour = side[..., index], f"C{index % 10}"
         mean = spread[len(spread) // 2].mean()
-        ax.plot(mean.real, mean.imag, "o", color=colour, markeredgecolor="black", zorder=3)
+        ax.plot(
+            mean.real, mean.imag, marker, color=colour, markeredgecolor="black", zorder=3 + (marker == "o")
+        )
         if spread.size > 1:
             marks = ".-" if spread.shape[1] == 1 else "."
             each = spread.ravel()
             ax.plot(each.real, each.imag, marks, color=colour, markersize=3, rasterized=each.size > 1000)
         if panel.n_states <= _NUMBERED_STATES:
-            ax.annotate(str(index), (mean.real, mean.imag), (5, 5), textcoords="offset points")
-    reach = 1.2 * abs(table).max(initial=max(1, panel.arguments().get("amplitude", 1)))
+            ax.annotate(
+                str(index),
+                (mean.real, mean.imag),
+                (5, 5 if marker == "o" else -12),
+                textcoords="offset points",
+            )
+    reach = 1.2 * abs(table).max(initial=max(1, panel.amplitude))
     ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
     ax.grid(alpha=0.3)
@@ -110,6 +122,7 @@ def beam_pattern(
     shape: tuple[int, int] | None = None,
     *,
     spacing: float = 0.5,
+    behind: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """The far-field power that a panel of isotropic elements reflects in each direction.
@@ -125,9 +138,13 @@ def beam_pattern(
             By default it is a plane wave from straight ahead.
         shape: (rows, columns); by default as square as the elements allow.
         spacing: Between elements, in wavelengths.
+        behind: Whether to draw what a STAR panel transmits, and not what it reflects.
     """
     _check_one(solution)
-    phi = solution.phi.numpy(force=True).reshape(-1, solution.phi.shape[-1])
+    side = solution.transmission if behind else solution.reflection
+    if side is None:
+        raise ValueError("behind=True draws what a STAR panel transmits, but this solution only reflects")
+    phi = side.numpy(force=True).reshape(-1, side.shape[-1])
     shape, spacing = _grid(shape, phi.shape[1]), checks.positive("spacing", spacing)
     incident = np.ones((1, phi.shape[1])) if channels is None else _incident(solution, channels)
     best = (abs(incident).sum(1) ** 2).sum() or 1.0
@@ -143,7 +160,7 @@ def beam_pattern(
     decibels = 10 * np.log10(np.maximum(gains, 1e-30))
     decibels = decibels.clip(min=decibels.max() - _FLOOR_DB)
 
-    ax, label = _axes(ax), "reflected power (dB)"
+    ax, label = _axes(ax), f"{'transmitted' if behind else 'reflected'} power (dB)"
     if shape[0] == 1:
         ax.plot(degrees, decibels[0])
         ax.set(ylabel=label)
@@ -238,10 +255,11 @@ def _received_power(
         value.detach().to("cpu", torch.complex128) for value in (solution.precoder, solution.phi)
     )
     lead = tuple(size for size in (scenario.n_subcarriers, scenario.n_users) if size)
-    if precoder.shape[:-1] != (*lead, n_tx) or phi.shape[-1] != n_ris:
+    if precoder.shape[:-1] != (*lead, n_tx) or solution.reflection.shape[-1] != n_ris:
         raise ValueError(
             f"solution must be for the scenario's channels, with {n_ris} elements and a precoder "
-            f"{[*lead, n_tx]} for each stream; got {phi.shape[-1]} and {list(precoder.shape[:-1])}"
+            f"{[*lead, n_tx]} for each stream; "
+            f"got {solution.reflection.shape[-1]} and {list(precoder.shape[:-1])}"
         )
     middle = (scenario.n_subcarriers or 1) // 2
     precoder = precoder.reshape(-1, scenario.n_users or 1, *precoder.shape[-2:])[middle]
@@ -249,6 +267,8 @@ def _received_power(
     if user is not None:
         precoder = precoder[checks.whole("user", user, 0, len(precoder) - 1), None]
     carrier, phi = replace(scenario, n_subcarriers=None), phi[middle] if phi.ndim > 1 else phi
+    if scenario.behind is not None and phi.shape[-1] == n_ris:  # the panel passes nothing to its back
+        phi = torch.cat([phi, 0 * phi])
     powers = []
     for some in torch.from_numpy(places).split(max(1, _PAIRS_AT_ONCE // (n_rx * (n_ris + n_tx)))):
         h = carrier.line_of_sight(some, dtype=torch.complex128).matrix(phi)
@@ -294,13 +314,21 @@ def _incident(solution: Solution, channels: Channels) -> np.ndarray:
     if channels.is_cascaded:
         raise ValueError("cascaded channels do not tell what falls on the panel; leave channels out")
     precoder = solution.precoder.numpy(force=True)
-    got, wanted = (channels.n_ris, channels.n_tx), (solution.phi.shape[-1], precoder.shape[-2])
+    got, wanted = (channels.n_ris, channels.n_tx), (solution.reflection.shape[-1], precoder.shape[-2])
     if channels.batch_shape or got != wanted or precoder.ndim != 2 + channels.wideband + channels.multiuser:
         raise ValueError(f"channels must be the solution's one channel, such as channels[0]; got {channels}")
     h_sr = channels.h_sr.numpy(force=True).astype(complex)
     if channels.wideband:
         h_sr, precoder = h_sr[len(h_sr) // 2], precoder[len(precoder) // 2]
-    return (h_sr @ precoder).swapaxes(-1, -2).reshape(-1, channels.n_ris)
+    field = (h_sr @ precoder).swapaxes(-1, -2).reshape(-1, channels.n_ris)
+    if channels.coupling is None:
+        return field
+    # Coupled elements also receive what their neighbours send out.
+    coupling = channels.canonical()["coupling"].numpy(force=True)
+    phi = solution.phi.numpy(force=True).reshape(-1, channels.n_ris)
+    return np.linalg.solve(
+        np.eye(channels.n_ris) - coupling[len(coupling) // 2] * phi[len(phi) // 2], field.T
+    ).T
 
 
 def _check_one(solution: Solution) -> None:

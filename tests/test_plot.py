@@ -175,3 +175,32 @@ def test_a_beam_points_where_the_geometry_puts_the_receiver(ax):
 def test_coverage_refuses_what_it_cannot_draw(ax, scenario, options, message):
     with pytest.raises(ValueError, match=message):
         rb.plot.coverage(setting(np.ones(4)), scenario, 100.0, resolution=2, ax=ax, **options)
+
+
+def test_both_sides_of_a_star_panel_are_drawn(ax):
+    scenario = rb.scenarios.preset(
+        "geometry", n_tx=1, n_ris=4, rx_position=(-6, 4, 1.5), behind=True, rice_factor=np.inf
+    )
+    given = scenario.draw(1)[0]
+    solution = rb.precode(given, [0, 0, 0, 0, 1, 1j, 1j, 1], 150.0)
+    rb.plot.coverage(solution, scenario, 150.0, x=(-6, 6), y=(-4, 4), resolution=2, ax=ax)
+    behind, in_front = ax.images[0].get_array()[1]
+    assert (behind, in_front) == (pytest.approx(10 * np.log10(2 ** solution.rate.item() - 1), abs=1e-3), -300)
+    rb.plot.beam_pattern(solution, behind=True, ax=ax)
+    assert ax.images[1].get_array()[90, 90] == pytest.approx(10 * np.log10(0.5))
+    rb.plot.states(solution, ax=ax)
+    assert ax.images[2].get_array().shape == (2, 2)
+    axes = rb.plot.alphabet(rb.Panel(states=[0.6, 0], transmission=[0.8j, -1]), ax=Figure().subplots())
+    assert_allclose(
+        [line.get_xydata()[0] for line in axes.lines if line.get_marker() == "s"], [[0, 0.8], [-1, 0]]
+    )
+
+
+def test_a_coupled_panels_beam_is_what_a_receiver_straight_ahead_gets(ax):
+    drawn = rb.scenarios.preset("coupled", n_tx=1, n_rx=1, n_ris=(1, 6)).draw(1)[0]
+    ahead = drawn.with_parts(h_rd=torch.ones(1, 6), h_sd=None)
+    phi = np.exp(1j * np.arange(6))
+    rb.plot.beam_pattern(setting(phi), ahead, (1, 6), ax=ax)
+    arriving = np.linalg.solve(np.eye(6) - ahead.coupling.numpy() * phi, ahead.h_sr.numpy())
+    wanted = 20 * np.log10(ahead.matrix(phi).abs().item() / abs(arriving).sum())
+    assert ax.lines[0].get_ydata()[90] == pytest.approx(wanted, abs=1e-3)

@@ -44,6 +44,8 @@ class Scenario(abc.ABC):
         n_rays: The number of scattered rays in each hop.
         n_users: None for one receiver; otherwise multi-user channels, with `n_rx` antennas for each user.
             Each realisation drops its users anew, and adding users leaves the first ones as they were.
+        behind: For a STAR panel, True for each user who is behind it. The list repeats if there are more
+            users, so (False, True) puts every second one behind. None for a panel that only reflects.
     """
 
     n_tx: Size = 64
@@ -57,6 +59,7 @@ class Scenario(abc.ABC):
     delay_spread_s: float = 10e-9
     n_rays: int = 10
     n_users: int | None = None
+    behind: Sequence[bool] | bool | None = None
 
     def __post_init__(self) -> None:
         self.grids()
@@ -71,6 +74,11 @@ class Scenario(abc.ABC):
         checks.whole("n_rays", self.n_rays)
         if self.n_users is not None:
             checks.whole("n_users", self.n_users)
+        if self.behind is not None:
+            sides = checks.tensor("behind", self.behind)
+            if sides.ndim > 1 or not sides.numel() or ((sides != 0) & (sides != 1)).any():
+                raise ValueError(f"behind must list True or False for each user, got {self.behind!r}")
+            object.__setattr__(self, "behind", tuple(sides.bool().flatten().tolist()))
 
     def grids(self) -> tuple[tuple[int, int], ...]:
         """The (rows, columns) of the transmitter, the RIS and the receiver."""
@@ -107,9 +115,17 @@ class Scenario(abc.ABC):
             ]
             hops += [torch.stack(hop, 2) for hop in zip(*users, strict=True)]
         h_sr, h_rd, *h_sd = hops if self.n_subcarriers else [hop[:, 0] for hop in hops]
+        return self._channels(h_sr, h_rd, h_sd[0] if h_sd else None)
+
+    def _channels(self, h_sr: Tensor, h_rd: Tensor, h_sd: Tensor | None) -> Channels:
+        """The drawn hops, which have the axes that `Channels` takes, as the result of `draw`."""
+        sides = None if self.behind is None else [self._is_behind(k) for k in range(self.n_users or 1)]
         return Channels(
-            h_sr, h_rd, h_sd[0] if h_sd else None, self.n_subcarriers is not None, self.n_users is not None
+            h_sr, h_rd, h_sd, self.n_subcarriers is not None, self.n_users is not None, behind=sides
         )
+
+    def _is_behind(self, user: int | None) -> bool:
+        return isinstance(self.behind, tuple) and self.behind[(user or 0) % len(self.behind)]
 
     @abc.abstractmethod
     def _first_hop(self, draws: Draws) -> Tensor:

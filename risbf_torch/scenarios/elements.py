@@ -97,3 +97,8 @@ class PlacedArray(NamedTuple):
     def depth(self, points: Tensor) -> Tensor:
         """How many metres [...] in front of the array the `points` [..., 3] are; negative behind it."""
         return (points - self.centre[0]) @ self.axes[:, 0]
+
+    def on_side(self, points: Tensor, behind: bool) -> Tensor:
+        """`points` [..., 3], mirrored in the array's plane where they are not on the wanted side."""
+        depth = self.depth(points)[..., None]
+        return points + ((-1 if behind else 1) * depth.abs() - depth) * self.axes[:, 0]

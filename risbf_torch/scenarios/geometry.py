@@ -53,12 +53,14 @@ class Geometry(Scenario):
         user_orientations: One orientation for each user; by default all have `rx_orientation`.
         user_region_m: Without `user_positions`, where each realisation drops its `n_users` users: the radius
             of a level disc round `rx_position`, or two opposite corners of a box.
+        behind: Makes the panel a STAR panel, whose elements have the same pattern on both sides. A dropped
+            user who lands on the wrong side is mirrored in the panel's plane. Fixed positions must agree.
     """
 
     n_tx: Size = 16
     n_rx: Size = 1
     carrier_hz: float = 28e9
-    tx_position: Triple = (20.0, -15.0, 6.0)
+    tx_position: Triple = (24.0, -4.0, 6.0)
     ris_position: Triple = (0.0, 0.0, 3.0)
     rx_position: Triple = (6.0, 4.0, 1.5)
     tx_orientation: Triple = (math.pi, 0.0, 0.0)
@@ -122,10 +124,24 @@ class Geometry(Scenario):
                 raise ValueError(
                     f"the arrays' positions must be at least a wavelength apart, got {a} and {b}"
                 )
+        if self.behind is not None:
+            self._check_sides(fixed)
         if not self._amplitudes(TO_RIS, self._ris(), self._transmitter())[0].any():
             raise ValueError(
                 f"the RIS receives nothing from tx_position={self.tx_position}, since one of the two is "
                 "behind the other's elements; change ris_orientation or tx_orientation"
+            )
+
+    def _check_sides(self, fixed_users: Sequence[Triple]) -> None:
+        ris = self._ris()
+        if ris.depth(_row(self.tx_position)) < 0:
+            raise ValueError(
+                f"tx_position={self.tx_position} must be in front of the panel; change ris_orientation"
+            )
+        found = [bool(ris.depth(_row(position)) < 0) for position in fixed_users]
+        if found != [self._is_behind(user) for user in range(len(found))]:
+            raise ValueError(
+                f"behind must agree with the users' positions, which give {found}; got {self.behind}"
             )
 
     @property
@@ -159,18 +175,24 @@ class Geometry(Scenario):
             waves = self._spherical_waves(hop, rx, ris if hop == FROM_RIS else tx, dtype)
             hops.append(waves.reshape(*given.shape[:-1], *waves.shape[1:]))
         h_sr, h_rd, *h_sd = hops if self.n_subcarriers else [hop.squeeze(-3) for hop in hops]
-        return Channels(h_sr, h_rd, h_sd[0] if h_sd else None, self.n_subcarriers is not None)
+        sides = None if self.behind is None else (ris.depth(rx.centre) < 0).reshape(given.shape[:-1])
+        return Channels(h_sr, h_rd, h_sd[0] if h_sd else None, self.n_subcarriers is not None, behind=sides)
 
     def user_extent(self) -> Tensor:
-        """The users' positions [n, 3]; if they are dropped, two opposite corners of a box that holds them."""
+        """The users' positions [n, 3]; if they are dropped, the corners of the space that they can be in."""
         if not self.n_users:
             return _row(self.rx_position)
         if self.user_positions:
             return points("user_positions", self.user_positions[: self.n_users], (-1, 3))
         if isinstance(self.user_region_m, tuple):
-            return points("user_region_m", self.user_region_m, (2, 3))
-        reach = self.user_region_m * _row((1, 1, 0))
-        return _row(self.rx_position) + torch.cat([-reach, reach])
+            box = points("user_region_m", self.user_region_m, (2, 3))
+        else:
+            reach = self.user_region_m * _row((1, 1, 0))
+            box = _row(self.rx_position) + torch.cat([-reach, reach])
+        corners = torch.cartesian_prod(*box.T)
+        if self.behind is None:
+            return corners
+        return torch.cat([self._ris().on_side(corners, behind) for behind in (False, True)])
 
     def _transmitter(self) -> PlacedArray:
         axes = rotation(_row(self.tx_orientation)[0])
@@ -180,7 +202,14 @@ class Geometry(Scenario):
 
     def _ris(self) -> PlacedArray:
         axes = rotation(_row(self.ris_orientation)[0])
-        return PlacedArray(_row(self.ris_position), axes, self.grids()[1], self.spacing, self.element_pattern)
+        return PlacedArray(
+            _row(self.ris_position),
+            axes,
+            self.grids()[1],
+            self.spacing,
+            self.element_pattern,
+            self.behind is not None,
+        )
 
     def _receiver(self, centre: Tensor, user: int | None = None) -> PlacedArray:
         own = (
@@ -198,13 +227,15 @@ class Geometry(Scenario):
             return _row(self.rx_position)
         if self.user_positions:
             return _row(self.user_positions[user])
-        draws, region = streams(0), self.user_region_m
+        draws, region, ris = streams(0), self.user_region_m, self._ris()
         if isinstance(region, tuple):
-            return point_in_box(draws, points("user_region_m", region, (2, 3)))
-        radius, angle = region * draws.uniform().sqrt(), 2 * math.pi * draws.uniform()
-        return _row(self.rx_position) + torch.stack(
-            [radius * angle.cos(), radius * angle.sin(), 0 * angle], -1
-        )
+            position = point_in_box(draws, points("user_region_m", region, (2, 3)))
+        else:
+            radius, angle = region * draws.uniform(1).sqrt(), 2 * math.pi * draws.uniform(1)
+            position = _row(self.rx_position) + radius * torch.cat([angle.cos(), angle.sin(), 0 * angle], -1)
+        if self.behind is None:
+            return position
+        return ris.on_side(position, self._is_behind(user))
 
     def _first_hop(self, draws: Draws) -> Tensor:
         return self._faded(TO_RIS, self._ris(), self._transmitter(), draws)

@@ -30,7 +30,7 @@ class PilotBenchmark(Scenario):
         n_tx, n_rx: A plain count is a linear array along x. With (rows, columns), rows are counted along z.
         tx_position: The base station's (x, y, z), in metres.
         user_region_m: Two opposite corners of the box in which each realisation drops its users, or its
-            only receiver if `n_users` is None.
+            only receiver if `n_users` is None. Users who are `behind` the panel are mirrored in its plane.
     """
 
     n_tx: Size = 8
@@ -77,6 +77,8 @@ class PilotBenchmark(Scenario):
     def _user_hops(self, user: int | None, streams: Streams) -> Sequence[Tensor]:
         draws, (tx, _, rx) = streams(FROM_RIS), self.grids()
         position = point_in_box(draws, points("user_region_m", self.user_region_m, (2, 3)))
+        if self._is_behind(user):
+            position[:, 0] *= -1
         panel, antennas = self._responses(draws, position, rx)
         fading = self._rician(draws, antennas.conj()[..., :, None] * panel[..., None, :], self.rice_factor)
         hops = [fading * self._path(draws, position, _RIS_HOP_LOSS)]

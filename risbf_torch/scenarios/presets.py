@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from risbf_torch import checks
 from risbf_torch.scenarios.base import Scenario
+from risbf_torch.scenarios.coupled import Coupled
 from risbf_torch.scenarios.fading import Clustered, Rician
 from risbf_torch.scenarios.geometry import Geometry
 from risbf_torch.scenarios.pilot_benchmark import PilotBenchmark
@@ -33,6 +34,7 @@ PRESETS = {
     "rician": Preset(Rician(), -21.0),
     "pilots": Preset(PilotBenchmark(), 105.0),
     "geometry": Preset(Geometry(direct_link=False), 30 - NOISE_DBM),
+    "coupled": Preset(Coupled(), 5.0),
 }
 
 
@@ -42,7 +44,8 @@ def preset(name: str, /, **changes: Any) -> Scenario:
     Args:
         name: "fig3" or "fig4", the paper's two layouts (`Clustered`); "rayleigh" or "rician" (`Rician`);
             "geometry", spherical waves between placed arrays with the direct link blocked (`Geometry`);
-            or "pilots", a published benchmark for channel estimation (`PilotBenchmark`).
+            "coupled", a panel with mutual coupling (`Coupled`); or "pilots", a published benchmark for
+            channel estimation (`PilotBenchmark`).
         changes: Attributes of the scenario's class, such as `n_ris=(8, 16)`.
     """
     checks.one_of("the scenario", name, PRESETS)

@@ -36,6 +36,7 @@ def precode(
         channels: The links.
         phi: Reflection coefficients (not state indices) [..., n_ris], or [..., n_subcarriers, n_ris] as in
             `achievable_rate`. They are used as given, with no rounding to a panel's states.
+            For a STAR panel they are n_ris reflection and then n_ris transmission coefficients.
         snr_db: Transmit power over noise power in dB, a number or [...].
         n_streams, weights, utility, backend: As in `solve`.
 
@@ -50,8 +51,9 @@ def precode(
     found = solve(link, snr_db, n_streams, method="no_ris", weights=weights, utility=utility, backend=backend)
     n_item_dims = 1 if channels.check_phi("phi", phi).shape[-2] == 1 else 2
     phi = phi.expand(*found.rate.shape, *phi.shape[-n_item_dims:])
+    transmission = phi[..., channels.n_ris :] if phi.shape[-1] > channels.n_ris else None
     # H was rounded to the channels' precision, so the rates come from the hops, in double precision.
-    return scored(replace(found, phi=phi, relaxed=phi), channels, snr_db, weights)
+    return scored(replace(found, phi=phi, relaxed=phi, transmission=transmission), channels, snr_db, weights)
 
 
 def without_ris(h: Tensor, wideband: bool, multiuser: bool) -> Channels:

@@ -110,8 +110,8 @@ def test_far_away_the_received_power_grows_as_the_square_of_the_element_count():
     far = {"tx_position": (300, -200, 3), "rx_position": (200, 100, 3), "n_tx": 1, "rice_factor": math.inf}
     powers = []
     for n_ris in (16, 64, 1024):
-        given = preset("geometry", n_ris=n_ris, **far).draw(1, dtype=torch.complex128)
-        powers.append(given.matrix(rb.solve(given, 200.0, bits=None).phi).abs().item() ** 2 / n_ris**2)
+        given = preset("geometry", n_ris=n_ris, **far).draw(1)
+        powers.append(given.matrix(rb.solve(given, 180.0, bits=None).phi).abs().item() ** 2 / n_ris**2)
     # The radar equation for a flat plate with the area of one element.
     area, d_tx, d_rx = (C / 28e9 / 2) ** 2, np.hypot(300, 200), np.hypot(200, 100)
     assert_allclose(powers, area**2 * (300 / d_tx) * (200 / d_rx) / (4 * np.pi * d_tx * d_rx) ** 2, rtol=2e-3)
