@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,14 +18,6 @@ _CAUSES = (
     "Check that patterns and observed are in the same order, and that all observations share one phase "
     "reference; if they do not, use estimate_from_power"
 )
-
-
-def __getattr__(name: str) -> Any:
-    if name != "estimate_channels":
-        raise AttributeError(name)
-    from risbf_torch.estimation.estimate import estimate_channels
-
-    return estimate_channels
 
 
 def least_squares(measurement: Measurement, estimate_noise: bool = False) -> Channels:
@@ -117,7 +108,7 @@ def _warn_of_poor_fit(measurement: Measurement, seen: Tensor, unexplained: Tenso
     if share * kept > 0.7 * (1 - share) + 0.7 * share * kept:
         warnings.warn(
             f"the fit explains only {max(1 - float(share), 0):.0%} of how observed changes with the "
-            f"patterns. The pilots may be too weak; if not: {_CAUSES}",
+            f"patterns, so the pilots are too weak or break the model. {_CAUSES}",
             stacklevel=4,
         )
 
@@ -131,7 +122,7 @@ def _left_inverse(design: Tensor, names: list[str]) -> Tensor:
         raise ValueError(
             f"patterns are too few: {n_unknowns} unknowns ({_listed(names)}) need at least {n_unknowns} "
             f"independent patterns, got {n_patterns}. {_confusions(unit[0].detach(), names)} "
-            "Add patterns, or give groups"
+            "Add patterns, or give groups or a prior"
         )
     factor, failed = torch.linalg.cholesky_ex(unit.mH @ unit)
     bad = failed > 0
@@ -143,8 +134,8 @@ def _left_inverse(design: Tensor, names: list[str]) -> Tensor:
     subcarrier = int(bad.nonzero()[0])
     raise ValueError(
         f"patterns are dependent{f' on subcarrier {subcarrier}' * (len(design) > 1)}. "
-        f"{_confusions(unit[subcarrier].detach(), names)} Use design_pilots, give groups for elements that switch "
-        "together, or direct=False if there is no direct link"
+        f"{_confusions(unit[subcarrier].detach(), names)} Use design_pilots, give groups for elements that "
+        "switch together, or direct=False if there is no direct link"
     )
 
 

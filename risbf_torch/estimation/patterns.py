@@ -168,6 +168,11 @@ def _size(panel: Panel, default: int | None) -> int:
 
 def control_lines(panel: Panel, n_ris: int) -> Tensor:
     """Each element's control line [n_ris], counting only lines that move something; -1 if it is stuck."""
+    if panel.transmission is not None:
+        raise ValueError(
+            "pilots through a STAR panel are not supported, got a panel with transmission states; estimate "
+            "each side's users apart, with Panel(states=...) of that side's table"
+        )
     lines = panel.labels(n_ris)
     free = torch.ones_like(lines, dtype=torch.bool)
     free[list(panel.stuck)] = False

@@ -57,6 +57,7 @@ def warn_of_misfit(prior: Prior, misfits: Tensor, finding: str, advice: str) -> 
     """Warn if the observations of more than a quarter of the channels, `misfits`, contradict the prior."""
     if (share := float(misfits.double().mean())) > 0.25:
         warnings.warn(
-            f"the prior {type(prior).__name__} does not fit {share:.0%} of these channels: {finding}. {advice}",
+            f"the prior {type(prior).__name__} does not fit {share:.0%} of these channels: "
+            f"{finding}. {advice}",
             stacklevel=6,  # past this, forward, two frames of Module.__call__ and estimate_channels
         )

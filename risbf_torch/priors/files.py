@@ -51,7 +51,8 @@ def from_dict(contents: Any) -> Prior:
     version = contents.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise ValueError(
-            f"prior format version {version} is newer than this release reads ({FORMAT_VERSION}); upgrade risbf-torch"
+            f"prior format version {version} is newer than this release reads ({FORMAT_VERSION}); "
+            "upgrade risbf-torch"
         )
     try:
         if not isinstance(version, int) or version < 1:
@@ -110,6 +111,6 @@ def _sparse(word: str) -> Sparse:
         arguments[match[1]] = (int(match[2]), int(match[3])) if match[3] else int(match[2])
     if "ris" not in arguments:
         raise ValueError(
-            f"prior must give the arrays' rows and columns, as in sparse:ris=16x16,tx=8x8,rx=4x4; got {word!r}"
+            f"prior must give the arrays' shapes, as in sparse:ris=16x16,tx=8x8,rx=4x4; got {word!r}"
         )
     return Sparse(**arguments)

@@ -55,7 +55,7 @@ def learn(
 
 
 def linear_mmse(source: Scenario | Channels, seed: int = 0, *, n_draws: int | None = None) -> GaussianMixture:
-    """Learn the linear MMSE estimator, the usual baseline: one Gaussian with the examples' mean and covariance.
+    """Learn linear MMSE, the usual baseline: one Gaussian with the examples' mean and covariance.
 
     The arguments are those of `learn`. Eigenvalues that the examples cannot tell from the rest are pooled.
     """
@@ -74,6 +74,11 @@ class _Examples:
         self._source, self._seed = source, seed
         available = math.prod(source.batch_shape) if isinstance(source, Channels) else math.inf
         one = source if isinstance(source, Channels) else source.draw(1)
+        if one.coupling is not None:
+            raise ValueError(
+                "source has mutual coupling, under which the channel is no sum over the elements; "
+                "learn from channels.with_coupling(None)"
+            )
         self.sizes, self.direct = (
             Sizes(one.n_ris, one.n_subcarriers, one.n_rx, one.n_tx),
             one.h_sd is not None,
@@ -113,7 +118,7 @@ class _Examples:
             yield x[energy(x[:, :-1], 4) > 0]
 
     def stored(self) -> tuple[Tensor, float]:
-        """The first examples in single precision, and their unit: a typical amplitude of an element's entry."""
+        """The first examples in single precision, and their unit: an element's typical amplitude."""
         kept, scale = [], None
         for chunk in filter(len, self.chunks()):
             scale = scale or float(power(chunk[:, :-1]).flatten(1).mean(1).median().sqrt())
@@ -315,7 +320,7 @@ def _expectation_maximisation(
     rank: int,
     generator: torch.Generator,
 ) -> _Components:
-    """A mixture of probabilistic principal component analysers, with each example drawn into one component.
+    """Fit a mixture of probabilistic PCA models by stochastic EM.
 
     Args:
         latent: [n, L], the examples in the subspace.

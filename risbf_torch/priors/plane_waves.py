@@ -183,7 +183,7 @@ def find_waves(model: Model, y: Tensor, noise: Tensor, max_waves: int, adapt: bo
 
 
 def _peaks(values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The largest local maxima of values [n, m, ...] over the circular axes after m, and their flat indices."""
+    """The largest local maxima of values [n, m, ...] over the circular axes after m, with flat indices."""
     top = torch.ones_like(values, dtype=torch.bool)
     for axis in range(2, values.ndim):
         if values.shape[axis] > 1:
@@ -239,7 +239,7 @@ def _candidates(model: Model, residual: Tensor) -> tuple[Tensor, Tensor, Tensor]
 def _refined(model: Model, y: Tensor, waves: Waves, ridge: Tensor) -> tuple[Tensor, Tensor]:
     """Frequencies that fit y better, by damped Gauss-Newton steps on all waves at once, and the residual."""
     factors = model.factors(waves)
-    gains, residual, inner = fitted(y, factors, ridge)
+    gains, residual, root = fitted(y, factors, ridge)
     cost, damping = energy(residual, 3) + ridge * energy(gains), torch.full_like(ridge, 1e-4)
     n_axes = len(model.axes)
     reach = math.pi / ridge.new_tensor([model.sizes[axis] for axis in model.axes])
@@ -251,20 +251,20 @@ def _refined(model: Model, y: Tensor, waves: Waves, ridge: Tensor) -> tuple[Tens
         curvature = (gram(slopes, slopes) - cross.mH @ torch.cholesky_solve(cross, root)).real
         diagonal = curvature.diagonal(0, 1, 2)
         diagonal += damping[:, None] * diagonal + 1e-9 * diagonal.amax(1, keepdim=True) + 1e-30
-        step = (
-            torch.linalg.solve(curvature, correlations(residual, slopes).real).unflatten(1, (n_axes, -1)).mT
-        )
+        factor, failed = torch.linalg.cholesky_ex(curvature)
+        step = torch.cholesky_solve(correlations(residual, slopes).real[..., None], factor)
+        step = torch.where(failed[:, None] > 0, 0, step[..., 0]).unflatten(1, (n_axes, -1)).mT
         moved = waves.frequencies.clone()
         moved[..., model.axes] += step.clamp(-reach, reach)
         new_factors = model.factors(Waves(moved, waves.present))
-        new_gains, new_residual, new_inner = fitted(y, new_factors, ridge)
+        new_gains, new_residual, new_root = fitted(y, new_factors, ridge)
         new_cost = energy(new_residual, 3) + ridge * energy(new_gains)
         better = new_cost < cost
-        old = [waves.frequencies, gains, residual, inner, cost, *factors]
-        new = [moved, new_gains, new_residual, new_inner, new_cost, *new_factors]
+        old = [waves.frequencies, gains, residual, root, cost, *factors]
+        new = [moved, new_gains, new_residual, new_root, new_cost, *new_factors]
         for before, after in zip(old, new, strict=True):
             after[~better] = before[~better]
-        moved, gains, residual, inner, cost, *factors = new
+        moved, gains, residual, root, cost, *factors = new
         waves, damping = Waves(moved, waves.present), torch.where(better, damping, damping * 30 + 0.1)
     return waves.frequencies, residual
 

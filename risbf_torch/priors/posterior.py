@@ -1,6 +1,7 @@
 """The algebra of a mixture of Gaussians that is observed through RIS patterns.
 
-Sizes: N elements, E modes in G bands, P patterns, L latent dimensions, and J levels of M components of rank r.
+There are N elements, E modes in G bands, P patterns and L latent dimensions. The mixture has J levels, each
+of M components of rank r.
 """
 
 from __future__ import annotations

@@ -75,11 +75,13 @@ class Sparse(Prior):
         for name, size in (("ris", patterns.shape[-1]), ("tx", n_tx), ("rx", n_rx)):
             if math.prod(shape := getattr(self, name)) != size:
                 raise ValueError(
-                    f"prior has {name}={shape}, which is {math.prod(shape)} elements, but the pilots have n_{name}={size}"
+                    f"prior has {name}={shape}, which is {math.prod(shape)} elements, "
+                    f"but the pilots have n_{name}={size}"
                 )
         if measurement.noise is None and (n_patterns - measurement.direct) * k * n_rx * n_tx < 8:
             raise ValueError(
-                f"pilot_snr_db must be given: {n_patterns} patterns leave Sparse too little to measure the noise by"
+                f"pilot_snr_db must be given: {n_patterns} patterns leave Sparse too little "
+                "to measure the noise by"
             )
         y = seen.transpose(1, 2).flatten(0, 1).to(torch.complex128)
         size = power(y.detach()).flatten(1).mean(1).sqrt()
@@ -106,7 +108,7 @@ class Sparse(Prior):
             self,
             found.misfit,
             "plane waves leave much of their signal unexplained",
-            "Check the arrays' shapes and pilot_snr_db; for rich scattering use priors.learn or priors.TwoHops",
+            "Check the arrays' shapes and pilot_snr_db; for rich scattering use priors.learn or TwoHops",
         )
         h_sd = (found.direct * size.view(-1, 1, 1, 1)).unflatten(0, (count, -1)).transpose(1, 2)
         return _channels(measurement, found, size, h_sd if measurement.direct else None)
@@ -147,9 +149,8 @@ class Sparse(Prior):
         # The error: what no path explains, the noise in the paths, and their doubtful directions.
         missed = torch.zeros_like(left) if noise is None else (left - floor).clamp_min(0)
         sharp = gains[..., None] * model.response(waves.frequencies, 1)
-        doubt = (
-            _line_energy(sharp, measurement.lines) - _line_energy(profiles, measurement.lines)
-        ).clamp_min(0)
+        before, after = (energy(line_sums(x, measurement.lines, 2)) for x in (sharp, profiles))
+        doubt = (before - after).clamp_min(0)
         error = (
             missed
             + level * used / max(n_values, 1)
@@ -170,7 +171,7 @@ class Sparse(Prior):
         return _Found(profiles, delays, factors[1], factors[2], direct, error, misfit)
 
     def _direct_link(self, model: Model, noisy: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The waves in `noisy` [n, K, n_rx, n_tx] and its filtered remainder, and the error [n] of their sum."""
+        """The waves in `noisy` [n, K, n_rx, n_tx] plus its filtered remainder, and that sum's error [n]."""
         unknowns, n_values = 1 + len(model.axes) / 2, noisy[0].numel()
         waves = plane_waves.find_waves(
             model, noisy, noise.detach(), min(self.max_paths, int(n_values / (2 * unknowns)))

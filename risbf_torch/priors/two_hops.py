@@ -113,7 +113,7 @@ class _System:
         return torch.maximum(excess, 1e-3 * floor) / self.values.sum(1).mean().clamp_min(1e-20)
 
     def extrinsic(self, guess: Tensor, doubt: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """What y says of x beyond the prior CN(guess, doubt): x plus white noise, and that noise's variance."""
+        """What y says of x beyond the prior CN(guess, doubt): x plus white noise, and its variance."""
         design, vectors, ratio = self.design[:, None], self.vectors[:, None], _by_user(noise / doubt)
         scales = 1 / (self.values[:, None, :, None] + ratio)
         residual = self.y - design @ guess
@@ -198,10 +198,10 @@ def _rank_one_posterior(y: Tensor, noise: Tensor, strength: Tensor) -> tuple[Ten
             slope = terms.square().sum(-1, keepdim=True) + n_zero / t**2
             t = t + trace * (trace - 1) / slope
     eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    moment = torch.linalg.inv(t[..., None] * eye - gram)
+    moment = torch.cholesky_inverse(torch.linalg.cholesky(t[..., None] * eye - gram))
     if gram.requires_grad:  # one more step gives t its derivative
         excess = moment.diagonal(0, -2, -1).real.sum(-1, keepdim=True) + n_zero / t - 1
-        moment = torch.linalg.inv((t + (excess - excess.detach()) / slope)[..., None] * eye - gram)
+        moment = moment - ((excess - excess.detach()) / slope)[..., None] * (moment @ moment).detach()
     projected = (z @ moment if n <= m else moment @ z) / weight
     spread = (projected * (y - projected).conj()).real.sum(-1, keepdim=True).clamp_min(0)
     return gain * projected, (gain * noise + gain.square() * spread)[..., 0] / n

@@ -42,6 +42,11 @@ def observe(
         are any, come before n_patterns, in that order.
     """
     check_channels(channels)
+    if channels.behind is not None:
+        raise ValueError(
+            "pilots through a STAR panel are not supported, got channels with `behind`; observe each "
+            "side's users apart, with that side's coefficients as the patterns"
+        )
     given = checks.tensor("patterns", patterns)
     k, shape = channels.n_subcarriers, channels.batch_shape
     if given.shape[:-2] not in ((), (k,)) or given.shape[-2:][1:] != (channels.n_ris,) or not given.numel():
@@ -113,6 +118,8 @@ def estimate(
     known = _known_powers(mean_powers, channels)
     shape, noisy = channels.batch_shape, {}
     for name, part in channels.parts.items():
+        if name == "coupling":  # a property of the panel, which pilots do not estimate
+            continue
         item = part.shape[-channels.item_dims(name) :]
         noise = Draws(seed, _PURPOSES[name], first, math.prod(shape), part.dtype).gaussian(*item)
         if known.get(name) is None:
