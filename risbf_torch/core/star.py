@@ -61,6 +61,13 @@ def check_tables(reflection: Tensor, transmission: Tensor) -> None:
         raise ValueError("states and transmission must describe at least two different states, got one")
 
 
+def nearest_states(phi: Tensor, reflection: Tensor, transmission: Tensor) -> Tensor:
+    """The states [..., 1, n_ris] nearest on both sides to the coefficients `phi` [..., 1 or K, 2 * n_ris]."""
+    sides = zip(phi.chunk(2, -1), (reflection, transmission), strict=True)
+    front, back = (power(side[..., None] - table.to(phi.device)) for side, table in sides)
+    return (front + back).sum(-3, keepdim=True).argmin(-1)
+
+
 def two_sided_paths(paths: list[Tensor], behind: Tensor) -> list[Tensor]:
     """`Channels.paths` of a panel of twice the size: first the elements' fronts, and then their backs.
 

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
+from risbf_torch.core.coupling import MOST_PASSIVE_GAIN
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import check_channels, check_precoder, check_weights, snr_tensor
 from risbf_torch.core.solution import Solution
+from risbf_torch.core.star import nearest_states
 from risbf_torch.core.utility import Utility
 from risbf_torch.problem.batch import Batch
 
@@ -54,12 +56,8 @@ def checked_batch(
     check_streams(n_streams, channels.n_tx, channels.n_rx, channels.multiuser)
     if utility != "sum" and not channels.multiuser:
         raise ValueError(f"utility={utility!r} weighs users, and needs channels with multiuser=True")
-    if (
-        channels.coupling is not None
-        or channels.behind is not None
-        or (panel and panel.transmission is not None)
-    ):
-        raise ValueError("the solvers do not take coupling, behind or a panel with transmission yet")
+    if panel is not None:
+        _check_surface(channels, panel)
     given = {}
     if start is not None:
         given["start"] = _checked_start(start, channels, panel)
@@ -88,12 +86,44 @@ def check_streams(n_streams: int, n_tx: int, n_rx: int, multiuser: bool) -> None
         )
 
 
+def _check_surface(channels: Channels, panel: Panel) -> None:
+    """Refuse a panel that cannot be the one that the channels describe."""
+    behind = channels.behind
+    if behind is not None and checks.has_values(behind) and behind.any() and panel.transmission is None:
+        raise ValueError(
+            "the channels have users behind the panel, but the panel cannot transmit; give "
+            "panel=Panel.star(...) or Panel(states=..., transmission=...)"
+        )
+    if channels.coupling is None:
+        return
+    if panel.transmission is not None:
+        raise ValueError(
+            "a panel with transmission cannot go with coupling: coupled STAR panels are not modelled"
+        )
+    states = (
+        [panel.amplitude, *panel.stuck.values()] if panel.continuous else [panel.states.abs().max().item()]
+    )
+    if (largest := max(map(abs, states))) > MOST_PASSIVE_GAIN:
+        raise ValueError(
+            "with coupling, the panel's states must give out no more power than they take, or the loop "
+            f"between the elements may oscillate; got a modulus of {largest:.5g}, wanted at most 1"
+        )
+
+
 def _checked_start(start: Any, channels: Channels, panel: Panel | None) -> Tensor:
     """The argument `start` as integer states or as coefficients, [..., 1 or K, n_ris]."""
     lead = start.rate.shape if isinstance(start, Solution) else None
-    first = channels.check_phi("start", start.phi if isinstance(start, Solution) else start, lead).detach()
-    if first.is_complex() or first.is_floating_point():
-        return first.to(channels.dtype)
+    given = checks.tensor("start", start.phi if isinstance(start, Solution) else start)
+    are_coefficients = given.is_complex() or given.is_floating_point()
+    first = (
+        (channels if are_coefficients else channels.with_behind(None))
+        .check_phi("start", given, lead)
+        .detach()
+    )
+    if are_coefficients:
+        if first.shape[-1] == channels.n_ris or panel is None or panel.transmission is None:
+            return first[..., : channels.n_ris].to(channels.dtype)
+        return nearest_states(first, panel.states, panel.transmission)
     first = first.long()
     if panel is not None and panel.n_states and checks.has_values(first):
         for extreme in first.aminmax():

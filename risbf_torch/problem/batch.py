@@ -12,9 +12,12 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels, flat_rows
+from risbf_torch.core.coupling import SINGULAR_LOOP
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import without_autocast
+from risbf_torch.core.star import two_sided_paths
 from risbf_torch.core.utility import Utility
+from risbf_torch.problem.coupled import Coupled
 from risbf_torch.problem.link import Link
 from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.paths import Paths
@@ -25,6 +28,8 @@ from risbf_torch.problem.wiring import wiring_of
 # On a CPU a chunk should fit the last cache, unless a loop's many small operations cost more than
 # the misses do. An accelerator wants much more at once.
 _CHUNK_BYTES, _LOOP_CHUNK_BYTES, _DEVICE_CHUNK_BYTES = 2**25, 2**27, 2**29
+# A coupled channel's matrices of n_ris^2 entries: the coupling, and the loops of a layer with their factors.
+_LOOP_MATRICES = 6
 # The dimensions of each optional argument that are not batch.
 _GIVEN_DIMS = {"start": 2, "precoder": 4}
 
@@ -40,7 +45,8 @@ class Batch:
     Attributes:
         shape, size: The common batch shape of the arguments, and the number of channels in hand.
         index: Which of the flat batch's channels are in hand; None for all.
-        hops: [..., K, rows, columns] over the wiring's paths, with the users' rows stacked.
+        hops: [..., K, rows, columns] over the wiring's paths, with the users' rows stacked. A coupled
+            link's last is its coupling, in which K may be 1.
         link_kind: The kind of `Link` that those make.
     """
 
@@ -69,24 +75,39 @@ class Batch:
 
         paths, n_ris = channels.paths(), channels.n_ris
         side = min(channels.n_tx, self.n_users * channels.n_rx)
-        self.wiring = wiring_of(panel, n_ris, paths[0].shape[-2] // n_ris, side, channels.is_cascaded)
+        coupled = channels.coupling is not None and panel is not None
+        two_sided = channels.behind is not None and panel is not None and panel.transmission is not None
+        rank = paths[0].shape[-2] // n_ris
+        self.wiring = wiring_of(panel, n_ris, rank, side, channels.is_cascaded, coupled, two_sided)
         self.relaxation = relaxation_of(self.wiring)
-        self.link_kind: type[Link] = Paths
+        self.link_kind: type[Link] = Coupled if coupled else Paths
         if len(self.relaxation.basis) not in (1, self.n_subcarriers):
             raise ValueError(
                 f"the panel's states are for {len(self.relaxation.basis)} subcarriers, "
                 f"but the channels have {self.n_subcarriers}"
             )
+        if two_sided:
+            assert channels.behind is not None
+            paths = two_sided_paths(
+                paths, channels.behind if channels.multiuser else channels.behind[..., None]
+            )
+        if coupled:
+            *paths, coupling = self.wiring.lower_coupled(paths, channels.canonical()["coupling"])
+        else:
+            paths = self.wiring.lower(*paths)
         k = self.n_subcarriers
-        self.hops = [
-            hop if hop.shape[-3] == k else hop.expand(*hop.shape[:-3], k, -1, -1)
-            for hop in self.wiring.lower(*paths)
-        ]
+        self.hops = [hop if hop.shape[-3] == k else hop.expand(*hop.shape[:-3], k, -1, -1) for hop in paths]
+        if coupled:
+            self.hops.append(coupling)
 
     @property
     def channel_bytes(self) -> int:
-        """The memory of one channel's hops."""
-        return sum(math.prod(hop.shape[-3:]) for hop in self.hops) * self.dtype.itemsize
+        """The memory of one channel's hops, and of what a coupled link makes of its coupling."""
+        entries = sum(math.prod(hop.shape[-3:]) for hop in self.hops)
+        if not self.link_kind.IS_LINEAR:
+            n_loops = max(self.hops[-1].shape[-3], len(self.relaxation.basis))
+            entries += (_LOOP_MATRICES - 1) * n_loops * self.wiring.n_paths**2
+        return entries * self.dtype.itemsize
 
     def with_channels(self, channels: Channels) -> Batch:
         """The same call, on other channels."""
@@ -157,6 +178,10 @@ class Batch:
         """The error for a result that is NaN. The channels may have changed since they were checked."""
         for name, part in self.channels.parts.items():
             checks.finite(name, part)
+        if not self.link_kind.IS_LINEAR:
+            return ValueError(
+                f"{SINGULAR_LOOP}. Or the rate overflowed; check snr_db and the channels' units"
+            )
         return ValueError(
             f"the rate overflowed the precision of {self.dtype}; "
             "check snr_db, the channels' units and step_size"

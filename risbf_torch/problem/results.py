@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.rates import scored
@@ -33,7 +34,11 @@ def solve_batch(batch: Batch, method: Callable[[Batch], Outcome], progress: bool
 
     outcome = _with_progress_bar(batch, solve) if progress else solve(batch)
     _warn_of_path_loss(batch, outcome)
-    return _solution(batch, outcome)
+    solution = _solution(batch, outcome)
+    if batch.link_kind.IS_LINEAR:
+        return solution
+    # A resonant loop magnifies the rounding of single precision, and a singular one must be refused.
+    return scored(solution, batch.channels, batch.snr_db, batch.weights if batch.channels.multiuser else None)
 
 
 def _solve_estimate(batch: Batch, method: Callable[[Batch], Outcome], progress: bool) -> Solution:
@@ -73,21 +78,34 @@ def _solution(batch: Batch, outcome: Outcome) -> Solution:
             precoder, rates = precoder * (weights > 0)[..., None, None, None], rates * (weights > 0)
         rate = (rates * weights).sum(-1).to(rates.dtype)
     precoder = precoder if channels.multiuser else precoder.squeeze(2)
+    states, phi = batch.relaxation.element_states(outcome.setting), wiring.element_phi(outcome.phi).squeeze(1)
     fields = {
         "precoder": precoder if channels.wideband else precoder.squeeze(1),
-        "states": batch.relaxation.element_states(outcome.setting),
-        "phi": wiring.element_phi(outcome.phi).squeeze(1),
+        "states": states,
+        "phi": phi,
         "relaxed": wiring.element_phi(outcome.relaxed).squeeze(1),
         "rate": rate,
         "iterations": outcome.iterations,
         "history": outcome.history if outcome.history.shape[1] else None,
         "user_rates": rates if channels.multiuser else None,
+        "transmission": _transmission(batch, states, phi),
     }
     shaped: dict[str, Any] = {
         name: None if value is None else value.reshape((*batch.shape, *value.shape[1:]))
         for name, value in fields.items()
     }
     return Solution(**shaped)
+
+
+def _transmission(batch: Batch, states: Tensor | None, phi: Tensor) -> Tensor | None:
+    """What a STAR panel passes to its back, whether or not the channels have a user there."""
+    table, n_ris = None if batch.panel is None else batch.panel.transmission, batch.channels.n_ris
+    if table is None or states is None:
+        return None
+    if phi.shape[-1] > n_ris:
+        return phi[..., n_ris:]
+    table = table.to(phi).expand(-1, n_ris, -1)
+    return table[:, torch.arange(n_ris, device=phi.device), states].transpose(0, 1).squeeze(1)
 
 
 def _warn_of_path_loss(batch: Batch, outcome: Outcome) -> None:

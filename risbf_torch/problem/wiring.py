@@ -8,7 +8,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.nn.functional import pad
 
+from risbf_torch.core.coupling import absorb_fixed
 from risbf_torch.core.factors import plain_paths
 from risbf_torch.core.numerics import peak
 from risbf_torch.core.panel import Panel
@@ -27,6 +29,9 @@ class Wiring:
         side: The smaller side of the end-to-end matrix.
         cascaded: Whether the channels are a matrix for each element. Their rank is then the highest in the
             batch, so it must not decide which groups become one matrix.
+        coupled: Whether the elements are coupled. A group is then no single matrix, and keeps all its paths.
+        two_sided: Whether this is a STAR panel with users on its sides. Each element then counts as two on
+            one control: the n_ris fronts, whose states are the reflections, and then the n_ris backs.
 
     Attributes:
         owner: [n_paths], each path's control, in rising order.
@@ -36,17 +41,34 @@ class Wiring:
         same_elements: Whether the controls are the elements themselves.
     """
 
-    def __init__(self, panel: Panel | None, n_ris: int, rank: int, side: int, cascaded: bool = False) -> None:
+    def __init__(
+        self,
+        panel: Panel | None,
+        n_ris: int,
+        rank: int,
+        side: int,
+        cascaded: bool = False,
+        coupled: bool = False,
+        two_sided: bool = False,
+    ) -> None:
         self.absent, panel = panel is None, panel or Panel()
         labels = panel.labels(n_ris).numpy()  # first, since it checks the panel against the channels
         self.n_states, self.amplitude, self._rank = panel.n_states, panel.amplitude, rank
-        table = panel.states.numpy()
+        self._n_elements, self._two_sided = n_ris, two_sided
+        table, stuck = panel.states.numpy(), dict(panel.stuck)
+        if two_sided:
+            assert panel.transmission is not None
+            table = torch.cat(
+                [t.expand(-1, n_ris, -1) for t in (panel.states, panel.transmission)], 1
+            ).numpy()
+            stuck |= {element + n_ris: state for element, state in stuck.items()}
+            labels, n_ris = np.tile(labels, 2), 2 * n_ris
         self._table = np.broadcast_to(table, (len(table), n_ris, self.n_states))
-        self._stuck = np.arange(n_ris) if self.absent else np.array(list(panel.stuck), int)
+        self._stuck = np.arange(n_ris) if self.absent else np.array(list(stuck), int)
         if self.absent or panel.continuous:
-            self._stuck_phi = np.array([list(panel.stuck.values()) or [0] * len(self._stuck)], complex)
+            self._stuck_phi = np.array([list(stuck.values()) or [0] * len(self._stuck)], complex)
         else:
-            self._stuck_states = np.array(list(panel.stuck.values()), int)
+            self._stuck_states = np.array(list(stuck.values()), int)
             self._stuck_phi = self._table[:, self._stuck, self._stuck_states]
 
         live = np.setdiff1d(np.arange(n_ris), self._stuck)
@@ -57,9 +79,9 @@ class Wiring:
         firsts = np.cumsum(counts) - counts
         # With every element stuck, one control drives a path of zero.
         self.leaders = live[firsts] if len(live) else firsts
-        by_element = bool((table != table[:, :1]).any())
+        by_element = two_sided or bool((table != table[:, :1]).any())
         # For cascaded channels, this guess costs at most sqrt(side) times the fewest paths possible.
-        merged = (counts * (side**0.5 if cascaded else rank) > side) & (not by_element)
+        merged = (counts * (side**0.5 if cascaded else rank) > side) & (not (by_element or coupled))
         self.n_controls = len(counts)
         self.owner = np.repeat(np.arange(len(counts)), np.where(merged, side, np.maximum(counts * rank, 1)))
         self.n_paths = len(self.owner)
@@ -93,6 +115,21 @@ class Wiring:
         """[1 or K, n_controls, n_states], the states of each control's first element."""
         return self._table[:, self.leaders]
 
+    def typical(self, table: ndarray) -> ndarray:
+        """What stands for each control in a start, [n_states, 1 or n_controls], from a `table` by paths.
+
+        That is its first path in mid-band. A STAR control adds its back a quarter turn away, or a start
+        would never transmit. Of the two turns, one may cancel the front, so the other is taken.
+        """
+        middle = table[len(table) // 2]
+        if middle.shape[1] == 1:
+            return middle
+        front = middle[:, self.first_paths]
+        if not self._two_sided:
+            return front
+        back = 1j * middle[:, (self.first_paths + np.append(self.first_paths[1:], self.n_paths)) // 2]
+        return front + np.where((front.conj() * back).real.sum(0) < -1e-9, -back, back)
+
     def control_paths(self) -> list[slice]:
         """The paths of each control."""
         return list(map(slice, self.first_paths.tolist(), [*self.first_paths[1:].tolist(), self.n_paths]))
@@ -109,6 +146,18 @@ class Wiring:
         elif not self._same_paths:
             h_sr, h_rd = self._regroup(h_sr, h_rd)
         return [h_sr, h_rd] if h_sd is None else [h_sr, h_rd, h_sd]
+
+    def lower_coupled(self, paths: list[Tensor], coupling: Tensor) -> list[Tensor]:
+        """`lower` for coupled elements. `coupling` [..., 1 or K, n_ris, n_ris] comes last in the result."""
+        if self._same_paths:
+            return [*paths, coupling]
+        h_sr, h_rd, *direct = paths
+        h_sd = direct[0] if direct else h_sr.new_zeros(1, h_rd.shape[-2], h_sr.shape[-1])
+        phi = torch.from_numpy(self._stuck_phi).to(h_sr.device, h_sr.dtype)
+        hops = absorb_fixed([h_sr, h_rd, h_sd, coupling], self._kept, self._stuck, phi)
+        if len(self._kept):
+            return hops
+        return [pad(hops[0], (0, 0, 0, 1)), pad(hops[1], (0, 1)), hops[2], pad(hops[3], (0, 1, 0, 1))]
 
     def _regroup(self, h_sr: Tensor, h_rd: Tensor) -> tuple[Tensor, Tensor]:
         """Drop the stuck elements' paths, replace large groups by their sums, and sort by control."""
@@ -135,10 +184,10 @@ class Wiring:
         """[batch, n_ris] from the controls' setting [batch, n_controls]; None if there is no RIS."""
         if self.absent:
             return None
-        return self._spread(states, self._control, self._stuck_states)
+        return self._spread(states, self._control, self._stuck_states)[..., : self._n_elements]
 
     def element_phi(self, phi: Tensor) -> Tensor:
-        """[batch, 1 or K, n_ris] from the paths' coefficients [batch, 1 or K, n_paths]."""
+        """[batch, 1 or K, n_ris or 2 * n_ris] from the paths' coefficients [batch, 1 or K, n_paths]."""
         return self._spread(phi, self._path, self._stuck_phi)
 
     def path_phi(self, phi: Tensor) -> Tensor:

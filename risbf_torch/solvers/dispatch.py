@@ -52,6 +52,11 @@ def check_method(method: str, panel: Panel, channels: Channels) -> None:
     """Refuse a method that cannot solve this kind of problem."""
     if method in ("refinement", "exhaustive") and panel.continuous:
         raise ValueError(f"method={method!r} tries every state of an element, so it needs bits, got None")
+    if method in _TORCH_ONLY and channels.coupling is not None:
+        raise ValueError(
+            f"method={method!r} needs a channel that is linear in the coefficients, so it cannot solve "
+            "channels with coupling; use exact, unfolded, search or refinement"
+        )
     if method == "exhaustive":
         check_size(panel, channels)
     if method == "pgm" and channels.n_subcarriers > 1:

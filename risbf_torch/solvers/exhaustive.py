@@ -32,7 +32,8 @@ def _has_bound(wiring: Wiring, n_users: int) -> bool:
 def check_size(panel: Panel, channels: Channels) -> None:
     """Refuse a problem that enumeration could not finish."""
     wiring = Wiring(panel, channels.n_ris, 1, 1)
-    bits = _BOUNDED_BITS if _has_bound(wiring, channels.n_users) else _PLAIN_BITS
+    is_plain = channels.coupling is None and (channels.behind is None or panel.transmission is None)
+    bits = _BOUNDED_BITS if is_plain and _has_bound(wiring, channels.n_users) else _PLAIN_BITS
     if wiring.n_controls > bits or panel.n_states**wiring.n_controls > 2**bits:
         raise ValueError(
             f"method='exhaustive' is limited to 2^{bits} configurations, "
