@@ -17,6 +17,7 @@ from risbf_torch.io.results import read_solution, write_solution
 from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.models.pretrained import load_pretrained
+from risbf_torch.scenarios.combining import side_by_side, statistical_csi
 from risbf_torch.solvers.dispatch import solve
 from risbf_torch.solvers.least_power import least_power
 from risbf_torch.solvers.precode import precode
@@ -44,8 +45,10 @@ __all__ = [
     "read_solution",
     "round_to_panel",
     "scenarios",
+    "side_by_side",
     "solve",
     "state_grid",
+    "statistical_csi",
     "user_rates",
     "write_solution",
 ]
