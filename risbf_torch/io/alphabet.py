@@ -7,6 +7,8 @@ import itertools
 import math
 import re
 import warnings
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +21,7 @@ from risbf_torch.io.table import HERTZ, LOSS, NUMBER, STATE, UNITS, Row, Table, 
 from risbf_torch.io.text import read_text
 
 _OTHER_SCALE = {"pi", "power", "squared", "efficiency", "reflectance", "percent"}
+_MAX_NAME_COLUMNS = 10  # 256 states need eight columns of bits
 _LOSS_INITIALS = {"il", "rl"}  # insertion and return loss, which are written with either sign
 _IMPEDANCE = {"z", "y", "zin", "ohm", "ohms", "impedance", "admittance"}
 
@@ -50,7 +53,7 @@ def read_alphabet(path: PathLike) -> Tensor:
     try:
         table = parse(read_text(path))
         for i in table.frequency_columns:
-            if len({_whole(row.cell(i)) for row in table.rows} - {""}) > 1:
+            if len({_plain_number(row.cell(i)) for row in table.rows} - {""}) > 1:
                 raise ValueError(
                     f"the column {table.header[i]!r} has several frequencies; keep the rows of one only, "
                     "or read it with read_panel (--states)"
@@ -67,24 +70,24 @@ def read_alphabet(path: PathLike) -> Tensor:
 
 
 def doubts(states: np.ndarray) -> list[str]:
-    """What suggests that a loss was taken for a gain."""
+    """A warning if the states amplify, which suggests that a loss was taken for a gain."""
     peak = abs(states).max()
     return [f"the amplitude reaches {peak:.3g}, more than a passive element reflects"] if peak > 1.05 else []
 
 
-def sweeps(table: Table) -> list[Sweep]:
-    """Each state of a table, in order."""
+def sweeps(table: Table) -> tuple[list[Sweep], list[str]]:
+    """Each state of a table, in order, and the doubts about which rows belong together."""
     values, hertz = _values(table), _hertz(table)
-    points = np.zeros(len(values)) if hertz is None else hertz
-    groups, column = _by_state(table, points.tolist())
+    points = (np.zeros(len(values)) if hertz is None else hertz).tolist()
+    groups, columns = _by_state(table, points)
     firsts = [table.rows[group[0]] for group in groups]
     found = []
     for number in _order(table, firsts):
         row, group = firsts[number], groups[number]
-        label = f"line {row.line}" if column is None else f"{table.header[column]} {row.cell(column)}".strip()
+        label = ", ".join(f"{table.header[i]} {row.cell(i)}".strip() for i in columns) or f"line {row.line}"
         radians = _unwrapped(table, [table.rows[i] for i in group])
         found.append(Sweep(label, None if hertz is None else hertz[group], values[group], radians))
-    return found
+    return found, [] if columns else _unmatched_names(table, groups, points)
 
 
 def _unwrapped(table: Table, rows: list[Row]) -> np.ndarray | None:
@@ -98,30 +101,57 @@ def _unwrapped(table: Table, rows: list[Row]) -> np.ndarray | None:
     return radians if "unwrap" in title.lower() or np.ptp(radians) > 2.01 * math.pi else None
 
 
-def _by_state(table: Table, points: list[float]) -> tuple[list[list[int]], int | None]:
-    """The rows of each state, and the column that names the states."""
+def _by_state(table: Table, points: list[float]) -> tuple[list[list[int]], tuple[int, ...]]:
+    """The rows of each state, and the columns that name the states. `points` are the rows' frequencies.
+
+    Without such columns, the first row at each frequency is the first state, and so on.
+    """
     named = [i for names in STATE for i in table.titled(names)]
-    several = len(set(points)) > 1
-    for column in dict.fromkeys([*named, *(i for i in table.others if i not in table.frequency_columns)]):
-        labels = [_whole(row.cell(column)) for row in table.rows]
-        groups = _grouped(labels)
-        distinct = len(set(zip(labels, points, strict=True))) == len(points)
-        # A running number, or another measured quantity, names no state over several frequencies.
-        if distinct and all(labels) and (not several or min(map(len, groups)) > 1):
-            return groups, column
-        if several and column in table.titled(STATE[0] | STATE[1]):
-            if distinct and all(labels):
-                return groups, column
-            raise ValueError(
-                f"the column {table.header[column]!r} must name each state once at each frequency"
-            )
+    candidates = list(dict.fromkeys([*named, *(i for i in table.others if i not in table.frequency_columns)]))
+    labels = {i: [_plain_number(row.cell(i)) for row in table.rows] for i in candidates}
+    candidates = [i for i in candidates if all(labels[i])]
+    several, required = len(set(points)) > 1, table.titled(STATE[0] | STATE[1])
+    # A running number, or another measured quantity, names no state over several frequencies.
+    repeating = [i for i in candidates if min(Counter(labels[i]).values()) > 1][:_MAX_NAME_COLUMNS]
+    singles = [(i,) for i in candidates if not several or i in repeating or i in required]
+    joint = (itertools.combinations(repeating, count) for count in range(2, len(repeating) + 1))
+    for columns in itertools.chain(singles, *joint):
+        names = list(zip(*(labels[i] for i in columns), strict=True))
+        if len(set(zip(names, points, strict=True))) < len(points):
+            continue
+        groups = _grouped(names)
+        if not several or (set(columns) <= set(required) if required else min(map(len, groups)) > 1):
+            return groups, columns
+    if several and required:
+        raise ValueError(
+            f"the column {table.header[required[0]]!r} must name each state once at each frequency"
+        )
     by_point = _grouped(points)
     if len({len(group) for group in by_point}) > 1:
         raise ValueError("the frequencies have unequal numbers of rows; add a column called state")
-    return [list(group) for group in zip(*by_point, strict=True)], None
+    return [list(group) for group in zip(*by_point, strict=True)], ()
 
 
-def _grouped(keys: list[str] | list[float]) -> list[list[int]]:
+def _unmatched_names(table: Table, groups: list[list[int]], points: list[float]) -> list[str]:
+    """A doubt, if rows that were matched by position differ in a column that looks like a state's name."""
+    for i in (i for i in table.others if i not in table.frequency_columns):
+        labels = [_plain_number(row.cell(i)) for row in table.rows]
+        like_a_name = all(labels) and len(set(labels)) <= len(groups)
+        within_a_frequency = any(len({labels[row] for row in rows}) > 1 for rows in _grouped(points))
+        if (
+            like_a_name
+            and within_a_frequency
+            and any(len({labels[row] for row in rows}) > 1 for rows in groups)
+        ):
+            return [
+                f"the rows were matched across frequencies by position, though they differ in "
+                f"{table.header[i]!r}; add a column called state"
+            ]
+    return []
+
+
+def _grouped(keys: Sequence[Hashable]) -> list[list[int]]:
+    """The indices of each distinct key, in the order of first appearance."""
     groups: dict[object, list[int]] = {}
     for index, key in enumerate(keys):
         groups.setdefault(key, []).append(index)
@@ -129,6 +159,7 @@ def _grouped(keys: list[str] | list[float]) -> list[list[int]]:
 
 
 def _hertz(table: Table) -> np.ndarray | None:
+    """The frequency of each row, if the table has a column for it."""
     columns = [i for i in table.frequency_columns if any(row.cell(i) for row in table.rows)]
     columns = [i for i in columns if len({row.cell(i) for row in table.rows}) > 1] or columns
     if not columns:
@@ -146,6 +177,7 @@ def _hertz(table: Table) -> np.ndarray | None:
 
 
 def _unit(title: str, kind: str) -> str:
+    """The unit that a column's title gives: dB or linear for an amplitude, degrees or radians for a phase."""
     own = words(title)
     scaled = own & _OTHER_SCALE or re.search(r"[π%^]|\|2|\*\*", title)
     if kind not in UNITS:
@@ -189,6 +221,7 @@ def _values(table: Table) -> np.ndarray:
 
 
 def _polar(sizes: np.ndarray, angles: np.ndarray, titles: list[str], units: list[str]) -> np.ndarray:
+    """Complex values from the amplitudes or losses `sizes` and the phases `angles`."""
     if words(titles[0]) & LOSS or (
         words(titles[0]) & _LOSS_INITIALS and units[0] == "dB" and sizes.sum() > 0
     ):
@@ -205,7 +238,7 @@ def _polar(sizes: np.ndarray, angles: np.ndarray, titles: list[str], units: list
     return sizes * np.exp(1j * (np.radians(angles) if units[1] == "degrees" else angles))
 
 
-def _whole(cell: str) -> str:
+def _plain_number(cell: str) -> str:
     """A number without the spare decimals or the exponent that an export gave it."""
     if cell.isdecimal() or not (match := NUMBER.fullmatch(cell)):
         return cell
@@ -216,13 +249,22 @@ def _whole(cell: str) -> str:
 def _order(table: Table, rows: list[Row]) -> list[int]:
     """The rows in the order of their state numbers, where those count from 0 or 1; else as they stand."""
     for i in itertools.chain.from_iterable(map(table.titled, STATE)):
-        title, labels = table.header[i], [_whole(row.cell(i)) for row in rows]
+        title, labels = table.header[i], [_plain_number(row.cell(i)) for row in rows]
         if not all(label.isdecimal() for label in labels):
             continue
         for base in (10, 2) if set("".join(labels)) <= {"0", "1"} else (10,):
             numbers = [int(label, base) for label in labels]
             if len(set(numbers)) < len(numbers):
+                if _named_jointly(table, rows):
+                    break
                 raise ValueError(f"the column {title!r} repeats a state; keep the rows of one frequency only")
             if min(numbers) <= 1 and max(numbers) - min(numbers) == len(numbers) - 1:
                 return sorted(range(len(rows)), key=numbers.__getitem__)
     return list(range(len(rows)))
+
+
+def _named_jointly(table: Table, rows: list[Row]) -> bool:
+    """Whether several columns that are each called a state, as for two diodes, tell `rows` apart."""
+    columns = table.titled(STATE[0] | STATE[1])
+    names = {tuple(_plain_number(row.cell(i)) for i in columns) for row in rows}
+    return len(columns) > 1 and len(names) == len(rows)

@@ -1,61 +1,84 @@
-"""Choose among the readings of a file, or ask."""
+"""Choose among the customary readings of a file."""
 
 from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Mapping
+from typing import NamedTuple
 
-from risbf_torch.io.disk import RefusedError
 from risbf_torch.io.names import ROLES, leaf
 from risbf_torch.io.readings import MATRIX, Reading, Request
-from risbf_torch.io.variables import Variable
 
-_LAST_RESORT = 4  # strain
-_LISTED = 3  # rivals
+_LAST_RESORT = 4  # the irregularity of an axis that no variable has
+
+
+class Choice(NamedTuple):
+    """The plainest reading, and the others that are too likely to pass over in silence.
+
+    Attributes:
+        settled: Whether a convention decides for `best`, so that a warning will do in place of an error.
+        arguments: The fewest arguments of `read_channels` that tell `best` and `rivals` apart; none if
+            only stated axes can.
+    """
+
+    best: Reading
+    rivals: list[Reading]
+    settled: bool
+    arguments: list[str]
+
+    def flags(self) -> list[str]:
+        """The flags that ask for `best`, and then those for each rival."""
+        return list(
+            dict.fromkeys(
+                " ".join(f"{_flag(key)} {each.options.get(key, 'none')}" for key in self.arguments)
+                for each in (self.best, *self.rivals)
+            )
+        )
 
 
 def _flag(argument: str) -> str:
     return "--users" if argument == "n_users" else f"--{argument.replace('_', '-')}"
 
 
-def strain(reading: Reading, request: Request) -> int:
-    """0 for a plain reading; more for each kind of allowance that it needs."""
+def irregularity(reading: Reading, request: Request) -> int:
+    """0 for a plain reading, and more for each kind of restored, shared or misplaced axis that it needs."""
     # Studies do hold the hop to the RIS fixed. The receiver is what moves, so if its hops
     # seem shared, it is far likelier that a single antenna's axis was squeezed away.
     shared = 2 if set(reading.shared) - {"h_sr"} else len(reading.shared)
     unusual = any(axes.unusual for axes in reading.axes.values())
-    deep = reading.rowless and len(reading.lead) > 1 + request.wideband
+    deep = reading.without_rx and len(reading.lead) > 1 + request.wideband
     # Whoever asks for users or subcarriers has more than one, unless the file has an axis for the one.
     main = reading.axes.get("h_rd") or reading.axes["cascaded"]
-    lone = reading.sizes.get("n_users") == 1 and "n_users" not in request.declared
-    lone |= request.wideband and "cascaded" in reading.cast and reading.lead[-1] == 1
-    invented = lone and (main.adjusted or not main.whole)
-    invented |= "cascaded" in reading.cast and _padded(reading)
+    lone = reading.sizes.get("n_users") == 1 and "n_users" not in request.sizes
+    lone |= request.wideband and "cascaded" in reading.names and reading.lead[-1] == 1
+    invented = lone and (main.adjusted or not main.complete)
+    invented |= "cascaded" in reading.names and _padded(reading)
     return reading.adjusted + shared + unusual + deep + _LAST_RESORT * invented
 
 
 def _padded(reading: Reading) -> bool:
     """Whether it is a batch of one, by an axis that only some of the variables have."""
-    return set(reading.lead) == {1} and not all(axes.whole for axes in reading.axes.values())
+    return set(reading.lead) == {1} and not all(axes.complete for axes in reading.axes.values())
 
 
 def _same_hops(one: Reading, other: Reading) -> bool:
-    roles = one.cast.keys() - {"h_sd"}
-    return one.cast == other.cast and all(one.axes[role].solid == other.axes[role].solid for role in roles)
+    roles = one.names.keys() - {"h_sd"}
+    return one.names == other.names and all(
+        one.axes[role].long_axes == other.axes[role].long_axes for role in roles
+    )
 
 
-def _close(rival: Reading, best: Reading, request: Request) -> bool:
+def _is_common(rival: Reading, best: Reading, request: Request) -> bool:
     """Whether people save files as `rival` has it so often that a plainer reading does not rule it out."""
     if (
-        rival.cast != best.cast
+        rival.names != best.names
         or len(rival.lead) > 1 + request.wideband
         or rival.sizes.get("n_users") == 1
         or any(axes.unusual or (axes.adjusted and not axes.squeezed) for axes in rival.axes.values())
     ):
         return False
     if not rival.shared:
-        return strain(rival, request) <= 1 and (
+        return irregularity(rival, request) <= 1 and (
             not rival.adjusted or all(axes.squeezed for axes in rival.axes.values())
         )
     # `best` has to explain away singletons that the file really has.
@@ -63,13 +86,13 @@ def _close(rival: Reading, best: Reading, request: Request) -> bool:
     return rival.shared == ["h_sr"] and (forced or (request.multiuser and rival.adjusted <= best.adjusted))
 
 
-def _documented(reading: Reading) -> bool:
+def is_documented(reading: Reading) -> bool:
     """Whether its names and axes are those that `Channels` takes."""
-    return not (reading.adjusted or reading.rowless) and all(
-        (role == "h_sd" or leaf(reading.cast[role]) == leaf(role))
+    return not (reading.adjusted or reading.without_rx) and all(
+        (role == "h_sd" or leaf(reading.names[role]) == leaf(role))
         and axes.labels
         == (*range(len(reading.lead)), *["n_users"] * ("n_users" in axes.labels), *MATRIX[role])
-        and axes.whole
+        and axes.complete
         and not axes.n_cells
         for role, axes in reading.axes.items()
     )
@@ -80,66 +103,53 @@ def _elements_last(reading: Reading) -> bool:
     return labels.index("n_ris") > labels.index("n_tx")
 
 
-def _overrules(reading: Reading, rival: Reading, request: Request) -> bool:
+def _settled_by_convention(reading: Reading, rival: Reading, request: Request) -> bool:
     """Whether a convention decides between the two, so that a note will do in place of a question."""
-    if rival.cast != reading.cast:
+    if rival.names != reading.names:
         return False
-    sizes, plainer = reading.sizes, strain(reading, request) < strain(rival, request)
+    sizes, plainer = reading.sizes, irregularity(reading, request) < irregularity(rival, request)
     main = reading.axes.get("h_rd") or reading.axes["cascaded"]
     if "n_users" in main.labels[: main.n_cells]:
         return plainer
-    if "cascaded" not in reading.cast:
-        return request.multiuser and plainer and _documented(reading)
-    if _documented(reading):
-        confirmed = "h_sd" in reading.cast and bool(reading.lead)
-        rare = rival.rowless or rival.adjusted or _elements_last(rival)
+    if "cascaded" not in reading.names:
+        return plainer and (is_documented(reading) or not request.multiuser)
+    if is_documented(reading):
+        confirmed = "h_sd" in reading.names and bool(reading.lead)
+        rare = rival.without_rx or rival.adjusted or _elements_last(rival)
         return sizes["n_ris"] > max(sizes["n_tx"], sizes["n_rx"]) or (confirmed and rare)
     # One matrix of elements by antennas is a downlink to a single antenna.
-    return reading.rowless and sizes["n_tx"] > 1 and rival.sizes == sizes | {"n_tx": 1, "n_rx": sizes["n_tx"]}
+    return (
+        reading.without_rx and sizes["n_tx"] > 1 and rival.sizes == sizes | {"n_tx": 1, "n_rx": sizes["n_tx"]}
+    )
 
 
-def choose(
-    found: list[Reading], variables: Mapping[str, Variable], request: Request
-) -> tuple[Reading, str | None]:
-    """The one plainest reading, and a note if another came close. If several are as good, ask."""
+def choose(found: list[Reading], request: Request) -> Choice:
+    """The plainest of the readings `found`, with its rivals."""
 
     def rank(reading: Reading) -> tuple[int, bool, int]:
-        restored = sum(axes.adjusted + (not axes.whole) for axes in reading.axes.values())
-        return strain(reading, request), not _documented(reading), restored
+        restored = sum(axes.adjusted + (not axes.complete) for axes in reading.axes.values())
+        return irregularity(reading, request), not is_documented(reading), restored
 
     found = sorted(found, key=rank)
+    # Among equally plain readings, whoever asks for subcarriers means one that has several.
+    plainest = [each for each in found if rank(each)[0] == rank(found[0])[0]]
+    if request.wideband and any(each.lead[-1] > 1 for each in plainest):
+        found = [each for each in found if each.lead[-1] > 1 or rank(each)[0] != rank(found[0])[0]]
     best = found[0]
     distinct: dict[object, Reading] = {}
     for reading in found:
         if _same_hops(reading, best) and rank(reading) > rank(best):
-            continue  # a square direct link, turned for no reason
-        tied = strain(reading, request) == strain(best, request)
-        if tied or (_close(reading, best, request) and _telling([best, reading], found)):
+            continue  # a square direct link, transposed for no reason
+        tied = irregularity(reading, request) == irregularity(best, request)
+        if tied or (_is_common(reading, best, request) and _distinguishing([best, reading], found)):
             distinct.setdefault(reading.key, reading)
     rivals = list(distinct.values())[1:]
-    if not rivals:
-        return best, None
-
-    unsettled = [rival for rival in rivals if not _overrules(best, rival, request)]
-    listed = [best, *(unsettled or rivals)]
-    keys = _telling(listed, found)
-    shapes = ", ".join(f"{name} {variables[name]}" for name in best.cast.values())
-    if not keys:
-        raise RefusedError(
-            f"its axes fit in more than one way ({shapes}); save every array with the same batch axes, "
-            "and the users on an axis of their own"
-        )
-    every = (" ".join(f"{_flag(key)} {each.options.get(key, 'none')}" for key in keys) for each in listed)
-    first, *others = dict.fromkeys(every)
-    others[_LISTED:] = ["the like"] * (len(others) > _LISTED)
-    ending = f"(in Python: {', '.join(f'{key}=' for key in keys)})"
-    if unsettled:
-        options = " or ".join([first, *others])
-        raise RefusedError(f"more than one reading fits ({shapes}); settle it with {options} {ending}")
-    return best, f"read as with {first}, though {' or '.join(others)} would fit too {ending}"
+    unsettled = [rival for rival in rivals if not _settled_by_convention(best, rival, request)]
+    rivals = unsettled or rivals
+    return Choice(best, rivals, not unsettled, _distinguishing([best, *rivals], found))
 
 
-def _telling(listed: list[Reading], found: list[Reading]) -> list[str]:
+def _distinguishing(listed: list[Reading], found: list[Reading]) -> list[str]:
     """The fewest arguments that tell the readings apart, as far as any can."""
     values: dict[tuple[object, str], set[object]] = defaultdict(set)
     arguments = (*ROLES, "layout", *listed[0].sizes)

@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import torch
 
 from risbf_torch.checks import check_memory
@@ -75,6 +76,24 @@ def existing(path: PathLike) -> Path:
     return path
 
 
+def check_target(path: PathLike, suffixes: tuple[str, ...] = (".npz", ".mat", ".csv")) -> Path:
+    """Refuse a path that could not be written, before the work that would fill it."""
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{path}: the name must end in {', '.join(suffixes)}")
+    if path.is_dir():
+        raise ValueError(f"{path}: a folder, not a file")
+    check_folder(path.parent)
+    return path
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a folder that could be neither written nor made."""
+    nearest = next(each for each in (folder.resolve(), *folder.resolve().parents) if each.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise ValueError(f"cannot write in {folder}: {nearest} is not a writable folder")
+
+
 def bundled(name: str) -> Path:
     """The folder `conf` or `checkpoints`: inside the package in a wheel, beside it in a clone."""
     package = Path(__file__).resolve().parents[1]
@@ -121,6 +140,20 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
         except BaseException:
             draft.unlink(missing_ok=True)
             raise
+
+
+def save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Write named arrays to a .npz or a .mat file, atomically."""
+    with atomic(path) as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, **arrays)
+            return
+        import scipy.io
+
+        # The format counts a variable's bytes in 32 bits, and MATLAB reads half of that range.
+        if large := [name for name, array in arrays.items() if np.asarray(array).nbytes >= 2**31]:
+            raise ValueError(f"{path}: {large[0]} is over the 2 GiB that a .mat file allows; write .npz")
+        scipy.io.savemat(file, arrays)
 
 
 def load_torch(path: Path) -> Any:

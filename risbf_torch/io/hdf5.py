@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import functools
+import contextlib
 import math
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,82 +13,114 @@ import numpy as np
 
 from risbf_torch.checks import check_memory
 from risbf_torch.io.disk import RefusedError
-from risbf_torch.io.variables import MAX_DEPTH, Contents, Variable, Variables, array, is_a_struct, stacked
+from risbf_torch.io.variables import Cells, Contents, Node, Variable, empty_variable, numpy_variable
 
-_NUMBERS = ("double", "single", "int", "uint", "cell")
+_NUMBERS = ("double", "single", "int", "uint", "cell", "logical")
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
+_MAX_LINKS = 16  # in a chain, as in the HDF5 library
 
 
-def contents(file: h5py.File, head: bytes) -> Contents:
-    """`head` is the start of the file, where MATLAB keeps 512 bytes of its own."""
-    nodes = _members(file)
-    if any("OCTAVE_NEW_FORMAT" in node.attrs for node in nodes.values()):
+def contents(path: Path, head: bytes, stack: contextlib.ExitStack) -> Contents:
+    """Open the file until `stack` closes. `head` is its start, where MATLAB keeps 512 bytes of its own."""
+    links = _Links(path.resolve().parent, stack)
+    file = stack.enter_context(h5py.File(path, "r"))
+    top = [node.item for node in _Object(file, False, links).members().values() if isinstance(node, _Object)]
+    if any("OCTAVE_NEW_FORMAT" in item.attrs for item in top):
         raise RefusedError("this is Octave's own HDF5 layout; save it again with save('-v7', FILE, ...)")
-    native = any(isinstance(node, h5py.Dataset) and node.dtype.kind == "c" for node in nodes.values())
+    native = any(isinstance(item, h5py.Dataset) and item.dtype.kind == "c" for item in top)
     matlab = (
         head.startswith(b"MATLAB")
-        or any("MATLAB_class" in node.attrs for node in nodes.values())
+        or any("MATLAB_class" in item.attrs for item in top)
         or (file.userblock_size == 512 and not native)
     )
-    return Contents(
-        {name: functools.partial(_variable, name, node, matlab) for name, node in nodes.items()},
-        {name: functools.partial(_fields, name, (), [node], matlab) for name, node in nodes.items()},
-        matlab,
-    )
+    return Contents(_Object(file, matlab, links).members(), matlab)
 
 
-def _members(node: Any) -> dict[str, Any]:
-    """What a group holds itself: links, which could lead to another file, are never followed."""
-    if not isinstance(node, h5py.Group) or "MATLAB_sparse" in node.attrs:
-        return {}
-    own = [name for name in node if isinstance(node.get(name, getlink=True), h5py.HardLink)]
-    return {name: node[name] for name in own if not name.startswith("#")}
+@dataclass(frozen=True)
+class _Links:
+    """Follows soft and external links. A file cannot make us open another outside its own `folder`."""
+
+    folder: Path
+    stack: contextlib.ExitStack
+    opened: dict[Path, h5py.File] = field(default_factory=dict)
+
+    def follow(self, group: Any, name: str, depth: int = 0) -> Any:
+        """The member `name` of `group`. A `LookupError` says why it cannot be reached."""
+        link = group.get(name, getlink=True) if isinstance(group, h5py.Group) else None
+        if isinstance(link, h5py.HardLink):
+            return group[name]
+        if link is None or depth > _MAX_LINKS:
+            raise LookupError("a link that leads nowhere")
+        if isinstance(link, h5py.ExternalLink):
+            item = self._open(Path(group.file.filename).parent / link.filename)
+        else:
+            item = group.file if link.path.startswith("/") else group
+        for part in link.path.split("/"):
+            item = item if part in ("", ".") else self.follow(item, part, depth + 1)
+        return item
+
+    def _open(self, path: Path) -> h5py.File:
+        target = path.resolve()
+        if not target.is_relative_to(self.folder):
+            raise LookupError(f"a link to {path}, outside the file's folder; give it as FILE:NAME")
+        if not target.is_file():
+            raise LookupError(f"a link to {path}, which is missing")
+        if target not in self.opened:
+            try:
+                self.opened[target] = self.stack.enter_context(h5py.File(target, "r"))
+            except OSError:
+                raise LookupError(f"a link to {path}, which cannot be opened as HDF5") from None
+        return self.opened[target]
 
 
-def _holds_cells(node: Any) -> bool:
-    return isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is not None
+@dataclass(frozen=True)
+class _BrokenLink(Node):
+    """A name that is listed, so that it is never overlooked, but cannot be read."""
+
+    reason: str
+
+    def array(self, name: str) -> Variable:
+        raise RefusedError(f"{name} is {self.reason}")
 
 
-def _cells(name: str, node: h5py.Dataset) -> list[Any]:
-    check_memory(f"{Path(node.file.filename)}: {name}", 100 * math.prod(node.shape))
-    return [node.file[cell] for cell in _data(name, node).T.ravel()]
+@dataclass(frozen=True)
+class _Object(Node):
+    """A group or a dataset."""
 
+    item: Any
+    matlab: bool
+    links: _Links
 
-def _fields(name: str, cells: tuple[int, ...], nodes: list[Any], matlab: bool, depth: int = 0) -> Variables:
-    """The fields, by dotted names, of one group or of a cell array of like ones."""
-    if not nodes or depth > MAX_DEPTH:
-        return {}
-    if all(_holds_cells(node) and node.shape == nodes[0].shape for node in nodes):
-        inner = [cell for node in nodes for cell in _cells(name, node)]
-        return _fields(name, cells + nodes[0].shape[::-1], inner, matlab, depth + 1)
+    def members(self) -> dict[str, Node]:
+        if not isinstance(self.item, h5py.Group) or "MATLAB_sparse" in self.item.attrs:
+            return {}
+        return {name: self._member(name) for name in self.item if not name.startswith("#")}
 
-    def inspect(dotted: str, items: list[Any]) -> Variable:
-        each = [_variable(dotted, item, matlab) for item in items]
-        return stacked(dotted, cells, each) if cells else each[0]
+    def _member(self, name: str) -> Node:
+        try:
+            return replace(self, item=self.links.follow(self.item, name))
+        except LookupError as error:
+            return _BrokenLink(str(error))
 
-    found: Variables = {}
-    members = [_members(node) for node in nodes]
-    for key in (key for key in members[0] if all(key in each for each in members)):
-        dotted, items = f"{name}.{key}", [each[key] for each in members]
-        deeper = _fields(dotted, cells, items, matlab, depth + 1)
-        found |= deeper or {dotted: functools.partial(inspect, dotted, items)}
-    return found
+    def cells(self) -> Cells | None:
+        item = self.item
+        if not isinstance(item, h5py.Dataset) or h5py.check_ref_dtype(item.dtype) is None or not item.shape:
+            return None
+        check_memory(f"{Path(item.file.filename)}: {item.name}", 100 * math.prod(item.shape))
+        references = _data(item.name, item).T if self.matlab else _data(item.name, item)
+        return Cells(references.shape, [replace(self, item=item.file[each]) for each in references.ravel()])
 
-
-def _variable(name: str, node: Any, matlab: bool, depth: int = 0) -> Variable:
-    kind = np.bytes_(node.attrs.get("MATLAB_class", b"double")).decode()
-    if _members(node):
-        raise is_a_struct(name)
-    if "MATLAB_sparse" in node.attrs:
-        return _sparse(name, node)
-    if not isinstance(node, h5py.Dataset) or not kind.startswith(_NUMBERS):
-        raise RefusedError(f"{name} must hold numbers, got text, a table or another object")
-    if node.shape is None or node.attrs.get("MATLAB_empty"):
-        return stacked(name, (), [])
-    shape = node.shape[::-1] if matlab else node.shape
-    if _holds_cells(node) and depth < MAX_DEPTH:
-        return stacked(name, shape, [_variable(name, cell, matlab, depth + 1) for cell in _cells(name, node)])
-    return array(name, shape, _dtype(node), lambda: _data(name, node).T if matlab else _data(name, node))
+    def array(self, name: str) -> Variable:
+        item, kind = self.item, np.bytes_(self.item.attrs.get("MATLAB_class", b"double")).decode()
+        if "MATLAB_sparse" in item.attrs:
+            return _sparse(name, item)
+        if not isinstance(item, h5py.Dataset) or not kind.startswith(_NUMBERS):
+            return super().array(name)
+        if item.shape is None or item.attrs.get("MATLAB_empty"):
+            return empty_variable()
+        if self.matlab:
+            return numpy_variable(name, item.shape[::-1], _dtype(item), lambda: _data(name, item).T, item.id)
+        return numpy_variable(name, item.shape, _dtype(item), lambda: _data(name, item), item.id)
 
 
 def _parts(node: h5py.Dataset) -> tuple[str, ...]:

@@ -15,11 +15,10 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from risbf_torch.checks import check_memory
 from risbf_torch.io.disk import RefusedError
-from risbf_torch.io.variables import Contents, Variable, fields, in_memory, is_a_struct, repeats
+from risbf_torch.io.variables import Cells, Contents, InMemory, Node, Variable, repeats
 
 _FILE_HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -29,9 +28,10 @@ _COMPLEX = 0x800
 
 
 @dataclass(frozen=True)
-class _Entry:
-    """Where a variable lies in the file, and what its header says."""
+class _Entry(Node):
+    """A variable: where it lies in the file, and what its header says."""
 
+    path: Path
     name: str
     flags: int
     shape: tuple[int, ...]
@@ -42,42 +42,35 @@ class _Entry:
     def kind(self) -> int:
         return self.flags & 0xFF
 
+    def cells(self) -> Cells | None:
+        return self._container.cells() if self.kind in (_CELL, _STRUCT) else None
 
-def contents(path: Path) -> Contents:
-    import scipy.io
+    def array(self, name: str) -> Variable:
+        if self.kind not in _NUMERIC:
+            return super().array(name)
+        itemsize, is_complex = 8 if self.kind == _SINGLE else 16, bool(self.flags & _COMPLEX)
+        return Variable(self.shape, (), itemsize, is_complex, lambda: self._read().array(name).load())
 
-    def read(entry: _Entry) -> Any:
+    @functools.cached_property
+    def _container(self) -> InMemory:
+        return self._read()
+
+    def _read(self) -> InMemory:
+        import scipy.io
+
         # Cells and structs declare their sizes only within; this much is certain.
-        check_memory(f"{path}: {entry.name}", entry.length + 100 * math.prod(entry.shape) * (entry.kind < 3))
-        with warnings.catch_warnings(), path.open("rb") as file:
+        n_cells = math.prod(self.shape) * (self.kind in (_CELL, _STRUCT))
+        check_memory(f"{self.path}: {self.name}", self.length + 100 * n_cells)
+        with warnings.catch_warnings(), self.path.open("rb") as file:
             warnings.filterwarnings("error", "Unreadable variable")
             header = file.read(_FILE_HEADER)
-            file.seek(entry.start)
-            return scipy.io.loadmat(io.BytesIO(header + file.read(entry.length)))[entry.name]
+            file.seek(self.start)
+            return InMemory(scipy.io.loadmat(io.BytesIO(header + file.read(self.length)))[self.name])
 
-    def inspect(entry: _Entry) -> Variable:
-        name = entry.name
-        if entry.kind == _CELL:
-            return in_memory(name, read(entry))
-        if entry.kind == _STRUCT:
-            raise is_a_struct(name)
-        if entry.kind not in _NUMERIC:
-            raise RefusedError(f"{name} must hold numbers, got text, a table or another object")
-        itemsize, is_complex = 8 if entry.kind == _SINGLE else 16, bool(entry.flags & _COMPLEX)
-        return Variable(entry.shape, (), itemsize, is_complex, lambda: in_memory(name, read(entry)).load())
 
+def contents(path: Path) -> Contents:
     listed = [entry for entry in _entries(path) if entry.name]  # the nameless one holds MATLAB's objects
-    entries = {entry.name: entry for entry in listed}
-    return Contents(
-        {name: functools.partial(inspect, entry) for name, entry in entries.items()},
-        {
-            name: functools.partial(lambda entry: fields(entry.name, read(entry)), entry)
-            for name, entry in entries.items()
-            if entry.kind in (_CELL, _STRUCT)
-        },
-        matlab=True,
-        repeated=repeats(entry.name for entry in listed),
-    )
+    return Contents({entry.name: entry for entry in listed}, True, repeats(entry.name for entry in listed))
 
 
 def _entries(path: Path) -> Iterator[_Entry]:
@@ -99,11 +92,12 @@ def _entries(path: Path) -> Iterator[_Entry]:
                 flags = struct.unpack_from(f"{order}I", next(parts))[0]
                 sizes = b"" if flags & 0xFF == _OPAQUE else next(parts)
                 shape = struct.unpack(f"{order}{len(sizes) // 4}i", sizes)
-                yield _Entry(next(parts).decode("latin-1"), flags, shape, start, 8 + length)
+                yield _Entry(path, next(parts).decode("latin-1"), flags, shape, start, 8 + length)
             start += 8 + length
 
 
 def _elements(data: bytes, order: str) -> Iterator[bytes]:
+    """The payload of each tagged data element in `data`; `order` is the byte order, as `struct` writes it."""
     at = 0
     while True:
         kind, length = struct.unpack_from(f"{order}II", data, at)

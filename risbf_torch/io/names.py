@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping
-
-from risbf_torch.io.disk import RefusedError
+import re
+from collections.abc import Mapping
 
 ROLES = ("h_sr", "h_rd", "h_sd", "cascaded")
-Cast = dict[str, str]  # each role's variable
+RoleNames = dict[str, str]  # the name of each role's variable
 
 # All in lower case and without underscores.
 _TO_RIS = ("g", "h", "h1", "ht", "hbr", "hbi", "hai", "hbsris", "hbsirs", "htxris", "gbr")
@@ -26,31 +25,28 @@ _CASCADED = (
 
 
 def leaf(name: str) -> str:
-    """A name without its struct, capitals and underscores."""
-    return name.rpartition(".")[2].lower().replace("_", "")
+    """A name without its file or struct, capitals and underscores."""
+    return re.split(r"[.:]", name)[-1].lower().replace("_", "")
 
 
 def struct_of(name: str) -> str:
     return name.rpartition(".")[0]
 
 
-def resolve(present: Iterable[str], role: str, name: str) -> str:
-    """The variable that the user means by `name`, or "" if there is none."""
-    present, dotted = list(present), name.strip("/").replace("/", ".")
-    for exact in (name, dotted):
-        if exact in present:
-            return exact
-    alike = [each for each in present if each.lower() == dotted.lower()]
-    if len(alike) > 1:
-        raise RefusedError(f"{name!r} for {role} could be {' or '.join(alike)}; write it exactly")
-    return alike[0] if alike else ""
+def reflections(present: list[str], chosen: Mapping[str, str]) -> list[list[RoleNames]]:
+    """The variables that may hold the path through the RIS, in groups from the likeliest down.
+
+    Hops come before cascaded channels, and plain names before those with the suffix "all", under which
+    MATLAB scripts collect their realisations. `chosen` holds the names that the user gave.
+    """
+    return _reflections(present, chosen, "") or _reflections(present, chosen, "all")
 
 
-def reflections(present: list[str], chosen: Mapping[str, str]) -> list[list[Cast]]:
-    """Each way to find the path through the RIS: as hops, and failing those as cascaded channels."""
-
+def _reflections(present: list[str], chosen: Mapping[str, str], suffix: str) -> list[list[RoleNames]]:
     def matching(role: str, *wanted: str) -> list[str]:
-        return [chosen[role]] if role in chosen else [name for name in present if leaf(name) in wanted]
+        if role in chosen:
+            return [chosen[role]]
+        return [name for name in present if leaf(name).removesuffix(suffix) in wanted]
 
     cascades = [{"cascaded": name} for name in matching("cascaded", *_CASCADED)]
     if "cascaded" in chosen:
@@ -65,21 +61,23 @@ def reflections(present: list[str], chosen: Mapping[str, str]) -> list[list[Cast
     ours = [pair for pair in pairs if any(leaf(n) in _HOPS[0] and n not in chosen.values() for n in pair)]
     hops = [{"h_sr": to_ris, "h_rd": from_ris} for to_ris, from_ris in dict.fromkeys(ours or pairs)]
     named = bool(ours) or bool(chosen.keys() & {"h_sr", "h_rd"})
-    return [casts for casts in (hops, [] if named else cascades) if casts]
+    return [group for group in (hops, [] if named else cascades) if group]
 
 
-def direct_links(present: list[str], cast: Cast) -> list[str]:
-    """The variables beside those of `cast` that are named like a direct link."""
-    beside = [name for name in present if _beside(name, cast) and name not in cast.values()]
-    return [n for n in beside if leaf(n) == "hsd"] or [n for n in beside if leaf(n) in _DIRECT]
+def direct_links(present: list[str], names: RoleNames, chosen: Mapping[str, str]) -> list[str]:
+    """The variables beside those of `names` that are named like a direct link."""
+    suffix = "all" * any(leaf(name).endswith("all") for role, name in names.items() if role not in chosen)
+    beside = [name for name in present if _beside(name, names) and name not in names.values()]
+    stems = {name: leaf(name).removesuffix(suffix) for name in beside if leaf(name).endswith(suffix)}
+    return [n for n in stems if stems[n] == "hsd"] or [n for n in stems if stems[n] in _DIRECT]
 
 
-def perhaps_direct(name: str, cast: Cast) -> bool:
-    """Whether an array of the right shape under this name is worth a question."""
-    if _beside(name, cast):
+def perhaps_direct(name: str, names: RoleNames) -> bool:
+    """Whether an array under this name, if it has the right shape, is likely enough a direct link to ask."""
+    if _beside(name, names):
         return leaf(name).startswith(("h", "g", "dir"))
     return leaf(name) in {"hsd", *_DIRECT} - {"d"}
 
 
-def _beside(name: str, cast: Cast) -> bool:
-    return struct_of(name) in {"", *map(struct_of, cast.values())}
+def _beside(name: str, names: RoleNames) -> bool:
+    return struct_of(name) in {"", *map(struct_of, names.values())}

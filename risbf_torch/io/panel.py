@@ -24,7 +24,7 @@ from risbf_torch.io.disk import PathLike, existing
 from risbf_torch.io.table import parse
 from risbf_torch.io.text import read_text
 
-_SLACK = 2e-7  # of a frequency at the end of a sweep, which may have been through single precision
+FREQUENCY_SLACK = 2e-7  # of a frequency at the end of a sweep, which may have been through single precision
 
 
 def read_panel(
@@ -45,7 +45,8 @@ def read_panel(
         files: One table of all the states; or a Touchstone file or table for each, in the states' order.
         frequencies: In hertz, not offsets from the carrier: one, or [n_subcarriers]. It may be left out
             if the files have only one.
-        parameter: Which S-parameter of Touchstone files; "S11" by default.
+        parameter: Which S-parameter of Touchstone files; "S11" by default. Files with another reference
+            impedance than the first are converted to it, with a warning.
         metal, empty: The same measurement of a metal plate, and of nothing. Each state becomes
             (S - S_empty) / (S_metal - S_empty), with S_metal - S_empty = 1 if there is no plate.
         shape, groups, stuck: As in `Panel`.
@@ -55,19 +56,15 @@ def read_panel(
         raise ValueError(f"files must be a path, or a list in the states' order, got {type(files).__name__}")
     paths = [existing(each) for each in ([files] if isinstance(files, str | os.PathLike) else files)]
     notes: list[str] = []
-    if len(paths) == 1:
-        states = _read(paths[0], parameter, notes)
-    else:
-        states = [_read_one(path, parameter, notes) for path in paths]
+    reader = _Reader(parameter, notes)
+    states = reader.states(paths[0]) if len(paths) == 1 else [reader.one_state(path) for path in paths]
     if not 2 <= len(states) <= 2**MAX_BITS:
         raise ValueError(
             f"a panel needs 2 to {2**MAX_BITS} states, got {len(states)}; give one Touchstone file for each, "
             "or one table of them all"
         )
     given = {"metal": metal, "empty": empty}
-    references = {
-        key: _read_one(existing(path), parameter, notes) for key, path in given.items() if path is not None
-    }
+    references = {key: reader.one_state(existing(path)) for key, path in given.items() if path is not None}
     hertz = _frequencies(frequencies, [*states, *references.values()])
     if frequencies is not None and all(state.hertz is None for state in states):
         notes.append("the states were given without a frequency, and are the same at all of them")
@@ -87,40 +84,80 @@ def read_panel(
     return panel
 
 
-def _read(path: Path, parameter: str | None, notes: list[str]) -> list[Sweep]:
-    match = re.fullmatch(
-        r"s?([1-9])([1-9])|s?\(?([1-9]\d*)[,_] ?([1-9]\d*)\)?", str(parameter or "s11").lower()
-    )
-    if not match:
-        raise ValueError(
-            f"parameter must be like 'S11' or 'S21', or 'S10,12' for many ports; got {parameter!r}"
+class _Reader:
+    """Reads files of states, with every Touchstone file relative to the reference impedance of the first."""
+
+    def __init__(self, parameter: str | None, notes: list[str]) -> None:
+        match = re.fullmatch(
+            r"s?([1-9])([1-9])|s?\(?([1-9]\d*)[,_] ?([1-9]\d*)\)?", str(parameter or "s11").lower()
         )
-    receiver, source = (int(port) for port in match.groups() if port)
-    try:
-        text = read_text(path)
-        if touchstone.is_touchstone(path.name, text):
-            found = [touchstone.read_sweep(path.name, text, (receiver, source))]
-        elif parameter is not None:
-            raise ValueError(f"parameter={parameter!r} is for Touchstone files, and this is a table")
+        if not match:
+            raise ValueError(
+                f"parameter must be like 'S11' or 'S21', or 'S10,12' for many ports; got {parameter!r}"
+            )
+        self._ports = [int(port) for port in match.groups() if port]
+        self._parameter, self._notes = parameter, notes
+        self._first: tuple[Path, touchstone.Scattering] | None = None
+
+    def states(self, path: Path) -> list[Sweep]:
+        try:
+            text = read_text(path)
+            if touchstone.is_touchstone(path.name, text):
+                found = [self._sweep(self._converted(path, touchstone.read_scattering(path.name, text)))]
+            elif self._parameter is not None:
+                raise ValueError(
+                    f"parameter={self._parameter!r} is for Touchstone files, and this is a table"
+                )
+            else:
+                table = parse(text)
+                found, unclear = sweeps(table)
+                self._notes += [f"{path.name}: {doubt}" for doubt in unclear]
+                self._notes += [
+                    f"line {row.line} of {path.name} is a summary, and was left out" for row in table.left_out
+                ]
+        except (ValueError, csv.Error) as error:
+            raise ValueError(f"{path}: {error}") from error
+        return [replace(sweep, label=f"{path.name}, {sweep.label}") for sweep in found]
+
+    def one_state(self, path: Path) -> Sweep:
+        found = self.states(path)
+        if len(found) != 1:
+            raise ValueError(f"{path}: holds {len(found)} states, where each of several files must hold one")
+        return found[0]
+
+    def _sweep(self, network: touchstone.Scattering) -> Sweep:
+        (receiver, source), n_ports = self._ports, network.matrices.shape[1]
+        if max(self._ports) > n_ports:
+            raise ValueError(f"parameter needs port {max(self._ports)}, but the file has only {n_ports}")
+        values = network.matrices[:, receiver - 1, source - 1]
+        if not np.isfinite(values).all():
+            raise ValueError(f"the value at {network.hertz[np.isfinite(values).argmin()]:g} Hz is not finite")
+        return Sweep(f"S{receiver}{source}", network.hertz, values)
+
+    def _converted(self, path: Path, network: touchstone.Scattering) -> touchstone.Scattering:
+        """`network` relative to the first file's reference impedances, on the ports that both have."""
+        self._sweep(network)
+        name, first = self._first = self._first or (path, network)
+        if first.ohms is None and network.ohms is None:
+            return network
+        if first.ohms is not None and network.ohms is not None:
+            ohms, order = network.ohms.copy(), np.argsort(first.hertz)
+            for port in range(min(ohms.shape[1], first.ohms.shape[1])):
+                ohms[:, port] = np.interp(network.hertz, first.hertz[order], first.ohms[order, port])
+            if network.has_reference(ohms):
+                return network
+            converted, outcome = network.renormalised(ohms), "was converted to the latter"
         else:
-            table = parse(text)
-            found = sweeps(table)
-            notes += [
-                f"line {row.line} of {path.name} is a summary, and was left out" for row in table.left_out
-            ]
-    except (ValueError, csv.Error) as error:
-        raise ValueError(f"{path}: {error}") from error
-    return [replace(sweep, label=f"{path.name}, {sweep.label}") for sweep in found]
-
-
-def _read_one(path: Path, parameter: str | None, notes: list[str]) -> Sweep:
-    found = _read(path, parameter, notes)
-    if len(found) != 1:
-        raise ValueError(f"{path}: holds {len(found)} states, where each of several files must hold one")
-    return found[0]
+            converted, outcome = network, "could not be converted; export both with one reference"
+        self._notes.append(
+            f"{path.name} is relative to {network.describe_reference()} and {name.name} to "
+            f"{first.describe_reference()}; it {outcome}"
+        )
+        return converted
 
 
 def _number_in(path: Path) -> float | None:
+    """The last number in a file's name, such as a bias voltage."""
     numbers = re.findall(r"\d+(?:\.\d+)?", path.stem)
     return float(numbers[-1]) if numbers else None
 
@@ -129,10 +166,10 @@ def _frequencies(frequencies: Tensor | ArrayLike | None, known: list[Sweep]) -> 
     """The frequencies to read, [n]; none if no file has any, so that the states do not vary."""
     points = np.unique(np.concatenate([[], *(each.hertz for each in known if each.hertz is not None)]))
     if frequencies is None:
-        if len(points) and points[-1] - points[0] > _SLACK * points[-1]:
+        if len(points) and points[-1] - points[0] > FREQUENCY_SLACK * points[-1]:
             raise ValueError(
-                f"the states are known from {_hz(points[0])} to {_hz(points[-1])}; give frequencies in "
-                "hertz: the carrier, or each subcarrier (--frequencies)"
+                f"the states are known from {format_hertz(points[0])} to {format_hertz(points[-1])}; "
+                "give frequencies in hertz: the carrier, or each subcarrier (--frequencies)"
             )
         return points[:1]
     hertz = checks.tensor("frequencies", frequencies).numpy(force=True)
@@ -163,15 +200,17 @@ def _calibrated(state: Sweep, references: dict[str, Sweep], hertz: np.ndarray) -
 
 
 def _at(sweep: Sweep, hertz: np.ndarray) -> np.ndarray:
+    """The state at `hertz`, with its amplitude and its unwrapped phase interpolated linearly."""
     if sweep.hertz is None:
         return sweep.values.repeat(max(len(hertz), 1))
     order = np.argsort(sweep.hertz, kind="stable")
     known, values = sweep.hertz[order], sweep.values[order]
-    outside = hertz[(hertz < known[0] * (1 - _SLACK)) | (hertz > known[-1] * (1 + _SLACK))]
+    outside = hertz[(hertz < known[0] * (1 - FREQUENCY_SLACK)) | (hertz > known[-1] * (1 + FREQUENCY_SLACK))]
     if len(outside):
         raise ValueError(
-            f"frequencies must lie within the {_hz(known[0])} to {_hz(known[-1])} of {sweep.label}, got "
-            f"{_hz(outside[0])}, outside that range; give them in hertz, with the carrier added"
+            f"frequencies must lie within the {format_hertz(known[0])} to {format_hertz(known[-1])} of "
+            f"{sweep.label}, got {format_hertz(outside[0])}, outside that range; give them in hertz, with "
+            "the carrier added"
         )
     # Between coarse points, a straight line in the complex plane would lose amplitude that is there.
     has_phase = (values != 0) & np.isfinite(values)
@@ -184,16 +223,17 @@ def _at(sweep: Sweep, hertz: np.ndarray) -> np.ndarray:
     return np.interp(hertz, known, abs(values)) * np.exp(1j * phase)
 
 
-def _hz(hertz: float) -> str:
+def format_hertz(hertz: float) -> str:
     scale, unit = (1e9, "GHz") if abs(hertz) >= 1e9 else (1e6, "MHz") if abs(hertz) >= 1e6 else (1, "Hz")
     return f"{hertz / scale:.9g} {unit}"
 
 
 def _describe(states: list[Sweep], table: np.ndarray, hertz: np.ndarray) -> list[str]:
     middle = len(table) // 2
-    where = f" at {_hz(hertz[middle])}" if len(hertz) else ""
+    where = f" at {format_hertz(hertz[middle])}" if len(hertz) else ""
     if len(hertz) > 1:
-        where = f" at {len(hertz)} frequencies from {_hz(hertz.min())} to {_hz(hertz.max())}, shown{where}"
+        span = f"{format_hertz(hertz.min())} to {format_hertz(hertz.max())}"
+        where = f" at {len(hertz)} frequencies from {span}, shown{where}"
     return [f"{len(states)} states{where}"] + [
         f"state {index}: amplitude {abs(value):.3f}, phase {math.degrees(np.angle(value)):.1f} degrees "
         f"({state.label})"

@@ -1,45 +1,32 @@
-"""Result files."""
+"""Result files: a solution, and the settings that gave it."""
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from risbf_torch.checks import check_memory
 from risbf_torch.core.solution import Solution
-from risbf_torch.io.containers import open_contents
-from risbf_torch.io.disk import PathLike, RefusedError, atomic, existing, parsing
+from risbf_torch.io.containers import read_arrays
+from risbf_torch.io.disk import PathLike, atomic, check_folder, check_target, existing, parsing, save_arrays
 
-FORMAT_VERSION = 2
-_SUFFIXES = (".npz", ".mat", ".csv")
-# In the order of a .mat file's `ranks`. Format 1 ends before `user_rates`.
-_NAMES = ("precoder", "states", "phi", "relaxed", "rate", "iterations", "history", "user_rates")
+__all__ = ["check_folder", "check_target", "read_solution", "write_solution"]
 
-
-def check_target(path: PathLike, suffixes: tuple[str, ...] = _SUFFIXES) -> Path:
-    """Refuse a path that could not be written, before the work that would fill it."""
-    path = Path(path).expanduser()
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{path}: the name must end in {', '.join(suffixes)}")
-    if path.is_dir():
-        raise ValueError(f"{path}: a folder, not a file")
-    check_folder(path.parent)
-    return path
-
-
-def check_folder(folder: Path) -> None:
-    """Refuse a folder that could be neither written nor made."""
-    nearest = next(each for each in (folder.resolve(), *folder.resolve().parents) if each.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise ValueError(f"cannot write in {folder}: {nearest} is not a writable folder")
+FORMAT_VERSION = 3
+# The name in the file of each field of `Solution`, in the order of the file's `ranks`. A file's snr_db is the
+# setting at which it was solved, so what `least_power` found has another name.
+_STORED = {
+    name: name
+    for name in ("precoder", "states", "phi", "relaxed", "rate", "iterations", "history", "user_rates")
+} | {"expected_rate": "expected_rate", "snr_db": "least_snr_db", "transmission": "transmission"}
+_N_FIELDS = {1: 7, 2: 8, 3: 11}  # how many of those each format has
+_ALWAYS = {"format_version", "precoder", "phi", "relaxed", "rate", "iterations"}
 
 
 def write_solution(path: PathLike, solution: Solution, **settings: Any) -> None:
-    """Write .npz or .mat (everything), or .csv (the states), atomically.
+    """Write .npz or .mat (everything), or .csv (one row of states for each channel), atomically.
 
     Args:
         path: The file, whose suffix picks the format.
@@ -50,66 +37,77 @@ def write_solution(path: PathLike, solution: Solution, **settings: Any) -> None:
     if not isinstance(solution, Solution):
         raise ValueError(f"solution must be a Solution, got {type(solution).__name__}")
     path = check_target(path)
-    arrays = {
-        name: value.numpy(force=True) for name in _NAMES if (value := getattr(solution, name)) is not None
-    }
+    arrays = {_STORED[name]: x.numpy(force=True) for name, x in vars(solution).items() if x is not None}
     extras = {key: np.asarray([] if value is None else value) for key, value in settings.items()}
+    # The names that format 3 added stay free for settings, unless the solution has those fields.
+    reserved = {*arrays, *list(_STORED)[: _N_FIELDS[2]], "format_version", "ranks", "file", "allow_pickle"}
     for key, value in extras.items():
-        if key in (*_NAMES, "format_version", "ranks", "file", "allow_pickle") or value.dtype.hasobject:
+        if key in reserved or value.dtype.hasobject:
             raise ValueError(f"the setting {key} must have a name of its own and hold numbers or text")
-    contents: dict[str, Any] = (
-        {"states": np.zeros(0, np.int64)} | arrays | extras | {"format_version": FORMAT_VERSION}
-    )
-    with atomic(path) as file:
-        if path.suffix.lower() == ".csv":
-            _write_csv(file, arrays)
-        elif path.suffix.lower() == ".npz":
-            np.savez(file, **contents)
-        else:
-            import scipy.io
-
-            # MATLAB pads and drops singleton axes, so the true number of axes goes along.
-            ranks = [arrays[name].ndim if name in arrays else -1 for name in _NAMES]
-            scipy.io.savemat(file, contents | {"ranks": ranks})
+    if path.suffix.lower() == ".csv":
+        _write_csv(path, arrays)
+        return
+    if "least_snr_db" in arrays:
+        extras.setdefault("snr_db", arrays["least_snr_db"])
+    # MATLAB pads and drops axes of size 1, so the number of axes goes along; -1 marks an absent field.
+    ranks = [arrays[name].ndim if name in arrays else -1 for name in _STORED.values()]
+    described = {"format_version": FORMAT_VERSION, "ranks": ranks}
+    save_arrays(path, {"states": np.zeros(0, np.int64)} | arrays | extras | described)
 
 
-def _write_csv(file: Any, arrays: dict[str, np.ndarray]) -> None:
+def _write_csv(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    """The states or the phases, and then the expected rate, the least SNR and the transmission, if any."""
     discrete = "states" in arrays
+    n_ris = arrays["states" if discrete else "phi"].shape[-1]
     if not discrete and not arrays["phi"].any():
         raise ValueError("a solution without a RIS has no states for a .csv; write .npz or .mat")
-    rows = (arrays["states"] if discrete else np.angle(arrays["phi"])).reshape(-1, arrays["phi"].shape[-1])
-    names = [f"{'state' if discrete else 'phase_rad'}_{n}" for n in range(rows.shape[1])]
+    rows = (arrays["states"] if discrete else np.angle(arrays["phi"])).reshape(-1, n_ris)
+    columns = {f"{'state' if discrete else 'phase_rad'}_{n}": rows[:, n] for n in range(n_ris)}
+    for name in ("expected_rate", "least_snr_db"):
+        if name in arrays:
+            columns[name] = arrays[name].ravel().repeat(len(rows) // arrays[name].size)
+    if "transmission" in arrays:
+        # Where it varies with frequency, the subcarriers follow each other.
+        for n, values in enumerate(arrays["transmission"].reshape(len(rows), -1).T):
+            columns |= {f"transmission_real_{n}": values.real, f"transmission_imag_{n}": values.imag}
     # One line that is a comment to numpy.loadtxt and a header to everything else.
-    names[0] += f" (risbf format {FORMAT_VERSION})"
-    np.savetxt(file, rows, "%d" if discrete else "%.9g", ",", header=",".join(names))
+    first, *others = columns
+    header = ",".join([f"{first} (risbf format {FORMAT_VERSION})", *others])
+    with atomic(path) as file:
+        np.savetxt(file, np.column_stack(list(columns.values())), "%.9g", ",", header=header)
 
 
 def read_solution(path: PathLike) -> Solution:
-    """Read a .npz or .mat file that `write_solution` or `risbf solve --out` wrote."""
+    """Read a .npz or .mat file that `write_solution` or `risbf solve --out` wrote, in any release."""
     path = existing(path)
-    with open_contents(path) as contents, parsing(path):
-        present = contents.variables
-        if not {"format_version", "precoder", "phi", "relaxed", "rate", "iterations"} <= present.keys():
-            raise RefusedError("not a risbf result file")
-        version = int(np.real(present["format_version"]().load()).item())
-        if version > FORMAT_VERSION:
-            raise RefusedError(
-                f"format version {version} is newer than this release reads; upgrade risbf-torch"
-            )
-        names = _NAMES[:-1] if version == 1 else _NAMES
-        variables = {name: present[name]() for name in names if name in present}
-        check_memory(str(path), sum(variable.n_bytes for variable in variables.values()))
-        arrays = {name: variable.load() for name, variable in variables.items() if 0 not in variable.shape}
-        if contents.matlab:
-            ranks = dict(zip(names, np.ravel(present["ranks"]().load()).astype(int), strict=True))
-            arrays = {name: _with_rank(array, ranks[name]) for name, array in arrays.items()}
+    described, matlab = read_arrays(path, ["format_version", "ranks"])
+    if "format_version" not in described:
+        raise ValueError(f"{path}: not a risbf result file")
+    with parsing(path):
+        version = int(np.real(described["format_version"]).item())
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path}: format version {version} is newer than this release reads; upgrade risbf-torch"
+        )
+    with parsing(path):
+        names = list(_STORED.values())[: _N_FIELDS[version]]
+        # Before format 3, only a .mat file had ranks.
+        has_ranks = matlab or version > 2
+        ranks = dict(zip(names, described["ranks"].ravel().astype(int), strict=True)) if has_ranks else {}
+    arrays, _ = read_arrays(path, [name for name in names if ranks.get(name, 0) >= 0])
+    if not {*arrays, *described} >= _ALWAYS:
+        raise ValueError(f"{path}: not a risbf result file")
+    with parsing(path):
         values: dict[str, Any] = {"states": None} | {
-            name: torch.tensor(array) for name, array in arrays.items()
+            field: torch.tensor(_with_rank(arrays[name], ranks[name]) if matlab else arrays[name])
+            for field, name in _STORED.items()
+            if name in arrays and arrays[name].size
         }
         return Solution(**values)
 
 
 def _with_rank(array: np.ndarray, rank: int) -> np.ndarray:
+    """An array from MATLAB, with the `rank` axes that it had."""
     if rank < 2:
         return array.reshape((-1,) * rank)
     return array.reshape(array.shape + (1,) * (rank - array.ndim))

@@ -27,6 +27,7 @@ def from_ofdm(
     *,
     resource_grid: Any = None,
     multiuser: bool = False,
+    shape: tuple[int, int] | None = None,
 ) -> Channels:
     """Wideband channels with the batch shape [batch, rx, time]. Gradients pass through.
 
@@ -38,6 +39,9 @@ def from_ofdm(
             every carrier is optimised and counts in the rate.
         multiuser: Whether the receivers are users who are served at once; the batch shape is then
             [batch, time]. Otherwise each is a problem of its own.
+        shape: The (rows, columns) of the RIS. Sionna numbers an array's elements column by column, and
+            `Panel` row by row, so with `shape` they are renumbered. Without it they keep Sionna's order,
+            and the solvers warn if a panel's rows and columns matter.
     """
     hops = {}
     for name, given in {"h_sr": h_sr, "h_rd": h_rd, "h_sd": h_sd}.items():
@@ -53,7 +57,12 @@ def from_ofdm(
             hop = _without_nulled(name, hop, resource_grid)
         hop = hop[:, :, :, 0].permute(0, 1, 4, 5, 2, 3)
         hops[name] = hop if not multiuser else hop[:, 0] if name == "h_sr" else hop.movedim(1, 3)
-    return Channels(hops["h_sr"], hops["h_rd"], hops.get("h_sd"), wideband=True, multiuser=multiuser)
+    channels = Channels(hops["h_sr"], hops["h_rd"], hops.get("h_sd"), wideband=True, multiuser=multiuser)
+    if shape is None:
+        return channels.with_element_order("columns")
+    rows, columns = _check_shape(shape, channels.n_ris)
+    order = torch.arange(channels.n_ris, device=channels.device).reshape(columns, rows).T.flatten()
+    return channels.with_parts(h_sr=channels.h_sr[..., order, :], h_rd=channels.h_rd[..., order])
 
 
 def from_paths(
@@ -64,6 +73,7 @@ def from_paths(
     frequencies: Tensor | ArrayLike | None = None,
     resource_grid: Any = None,
     multiuser: bool = False,
+    shape: tuple[int, int] | None = None,
 ) -> Channels:
     """As `from_ofdm`, with one example and one time step, from each hop's ray-traced `Paths`.
 
@@ -72,7 +82,8 @@ def from_paths(
 
     Args:
         frequencies: [n_subcarriers], in Hz from the carrier, as `subcarrier_frequencies` gives them.
-            By default, those of `resource_grid`.
+            By default, those of `resource_grid`. Frequencies that include the carrier are refused.
+        resource_grid, multiuser, shape: As in `from_ofdm`. `shape` is checked against the traced array.
     """
     if frequencies is None:
         if resource_grid is None:
@@ -90,19 +101,25 @@ def from_paths(
     def response(name: str, paths: Any) -> np.ndarray:
         if not hasattr(paths, "cfr"):
             raise ValueError(f"{name} must be the Paths of Sionna RT, got {type(paths).__name__}")
+        _check_offsets(hertz, paths)
         return paths.cfr(hertz, normalize_delays=False, normalize=False, out_type="numpy")
 
     hops = response("paths_sr", paths_sr), response("paths_rd", paths_rd)
     direct = None if paths_sd is None else response("paths_sd", paths_sd)
-    return from_ofdm(*hops, direct, resource_grid=resource_grid, multiuser=multiuser)
+    channels = from_ofdm(*hops, direct, resource_grid=resource_grid, multiuser=multiuser, shape=shape)
+    if shape is not None:
+        _check_array("paths_sr", getattr(paths_sr, "rx_array", None), shape)
+        _check_array("paths_rd", getattr(paths_rd, "tx_array", None), shape)
+    return channels
 
 
 def precoded_channel(
     channels: Channels, solution: Solution, snr_db: Tensor | ArrayLike, *, resource_grid: Any = None
 ) -> Tensor:
-    """What each receiver hears of each stream, for symbols of unit energy and noise of unit power (`no=1`).
+    """The channel from each stream to each receive antenna, sqrt(snr / (n_users * n_streams)) H F.
 
-    That is sqrt(snr / (n_users * n_streams)) H F. Users hear each other's streams too.
+    It is scaled for symbols of unit energy and noise of unit power (`no=1`). Every user receives the other
+    users' streams too.
 
     Args:
         channels: From `from_ofdm` or `from_paths`, or with the batch shape [batch]. They may have
@@ -122,27 +139,59 @@ def precoded_channel(
         raise ValueError(f"solution must be a Solution, got {type(solution).__name__}")
     precoder = widen(check_precoder(solution.precoder, channels)).transpose(-3, -2).flatten(-2)
     solved = checks.broadcast(channels=channels.batch_shape, solution=precoder.shape[:-3])
-    phi = channels.banded_phi("solution.phi", solution.phi, precoder.shape[:-3])
+    phi = channels.check_phi("solution.phi", solution.phi, precoder.shape[:-3])
     snr = _from_the_left(snr_tensor(snr_db, channels.device), solved, channels)
     shape = checks.broadcast(channels=solved, solution=phi.shape[:-2], snr_db=snr.shape)
     if len(shape) not in (0, 1, 2 if channels.multiuser else 3):
         axes = "batch, time" if channels.multiuser else "batch, rx, time"
         raise ValueError(f"the batch shape must be [{axes}] or [batch], got {list(shape)}")
 
-    # With every batch dimension in both, `matrix` cannot take one of them for the subcarriers.
-    parts = {
-        n: widen(x).expand(*shape, *x.shape[-channels.item_dims(n) :]) for n, x in channels.parts.items()
-    }
-    h = channels.with_parts(**parts).matrix(phi.expand(*shape, -1, -1).squeeze(-2))
-    h = h.reshape(*shape, channels.n_subcarriers, -1, channels.n_tx)
     root_gain = 10 ** (snr / 20) / math.sqrt(precoder.shape[-1])
-    heard = (h @ precoder * root_gain[..., None, None, None]).to(channels.dtype)
+    effective = channels.received(phi.to(precoder.dtype), precoder) * root_gain[..., None, None, None]
+    effective = effective.to(channels.dtype).expand(*shape, channels.n_subcarriers, -1, -1)
     batch, *_, time = shape if len(shape) > 1 else (math.prod(shape), 1)
-    heard = heard.reshape(
-        batch, -1, time, channels.n_subcarriers, channels.n_users, channels.n_rx, heard.shape[-1]
+    effective = effective.reshape(
+        batch, -1, time, channels.n_subcarriers, channels.n_users, channels.n_rx, effective.shape[-1]
     )
-    heard = heard.permute(0, 1, 4, 5, 6, 2, 3).flatten(1, 2).unsqueeze(3)
-    return heard if resource_grid is None else _with_nulled(heard, resource_grid)
+    effective = effective.permute(0, 1, 4, 5, 6, 2, 3).flatten(1, 2).unsqueeze(3)
+    return effective if resource_grid is None else _with_nulled(effective, resource_grid)
+
+
+def _check_shape(shape: Any, n_ris: int) -> tuple[int, int]:
+    if np.shape(shape) != (2,):
+        raise ValueError(f"shape must be (rows, columns), got {shape!r}")
+    rows, columns = (
+        checks.whole("the rows of shape", shape[0]),
+        checks.whole("the columns of shape", shape[1]),
+    )
+    if rows * columns != n_ris:
+        dual = "; dual polarisation doubles the elements, so give the RIS one polarisation"
+        raise ValueError(
+            f"shape must have the {n_ris} elements of the channels, got {rows} x {columns}"
+            + dual * (n_ris == 2 * rows * columns)
+        )
+    return rows, columns
+
+
+def _check_array(name: str, array: Any, shape: tuple[int, int]) -> None:
+    """Refuse a `shape` other than that of the traced `PlanarArray`, whose rows lie along y."""
+    if type(array).__name__ != "PlanarArray":
+        return
+    traced = tuple(len(np.unique(getattr(array.normalized_positions, axis).numpy())) for axis in "zy")
+    if traced != tuple(shape) and math.prod(traced) == array.array_size:
+        raise ValueError(f"shape must be the {traced} with which {name} traced the RIS, got {tuple(shape)}")
+
+
+def _check_offsets(hertz: np.ndarray, paths: Any) -> None:
+    """Refuse absolute frequencies, with which Sionna would turn each path's phase by the carrier twice."""
+    if (known := getattr(paths, "_frequency", None)) is None:
+        return
+    carrier = float(_tensor("the carrier", known).flatten()[0])
+    if hertz.mean() > carrier / 2:
+        raise ValueError(
+            f"frequencies must be offsets from the carrier of {carrier:g} Hz, but lie around "
+            f"{hertz.mean():g} Hz; subtract the carrier"
+        )
 
 
 def _tensor(name: str, given: Any) -> Tensor:
@@ -182,6 +231,7 @@ def _carriers(grid: Any) -> tuple[list[int], int]:
 
 
 def _without_nulled(name: str, hop: Tensor, grid: Any) -> Tensor:
+    """`hop` without the guard and DC carriers of `grid`."""
     used, size = _carriers(grid)
     if hop.shape[-1] not in (1, len(used), size):
         raise ValueError(
@@ -191,15 +241,16 @@ def _without_nulled(name: str, hop: Tensor, grid: Any) -> Tensor:
     return hop[..., used] if hop.shape[-1] == size else hop.expand(*hop.shape[:-1], len(used))
 
 
-def _with_nulled(heard: Tensor, grid: Any) -> Tensor:
+def _with_nulled(effective: Tensor, grid: Any) -> Tensor:
+    """The channel with zeros on the guard and DC carriers of `grid`."""
     used, size = _carriers(grid)
-    if heard.shape[-1] != len(used):
+    if effective.shape[-1] != len(used):
         raise ValueError(
-            f"resource_grid uses {len(used)} subcarriers, but the channels have {heard.shape[-1]}; "
+            f"resource_grid uses {len(used)} subcarriers, but the channels have {effective.shape[-1]}; "
             "make them with the same grid"
         )
-    whole = heard.new_zeros(*heard.shape[:-1], size)
-    whole[..., used] = heard
+    whole = effective.new_zeros(*effective.shape[:-1], size)
+    whole[..., used] = effective
     return whole
 
 

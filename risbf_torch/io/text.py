@@ -13,7 +13,7 @@ _MAX_BYTES = 2**27
 _PICKLE = re.compile(rb"\x80[\x02-\x05]|\(dp\d|\(lp\d|}q|c[\w.]+\n[\w.]+\n(p\d+\n|q.)?[(N]")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int = _MAX_BYTES) -> str:
     """The file's text, with plain signs, spaces and line ends."""
     try:
         with path.open("rb") as file:
@@ -24,8 +24,8 @@ def read_text(path: Path) -> str:
                 )
             if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
                 raise ValueError("this is a workbook; save the sheet as CSV")
-            if path.stat().st_size > _MAX_BYTES:
-                raise ValueError(f"too large for a text table, at over {_MAX_BYTES // 2**20} MiB")
+            if path.stat().st_size > max_bytes:
+                raise ValueError(f"too large for a text table, at over {max_bytes // 2**20} MiB")
             text = _decode(raw + file.read())
     except OSError as error:
         raise ValueError(outside_cause(error) or str(error)) from error

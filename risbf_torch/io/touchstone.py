@@ -2,27 +2,74 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import re
 import warnings
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-
-from risbf_torch.io.alphabet import Sweep
 
 _SUFFIX = re.compile(r"\.([syzgh]\d+p|ts)$", re.IGNORECASE)
 _OPTIONS = (("ghz", "hz", "khz", "mhz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri"))  # the default first
 _OPTION_LINE = re.compile(
     r"^\s*#\s*[kmg]?hz\s+s\s+(ma|db|ri)\b|^\s*\[version\]", re.IGNORECASE | re.MULTILINE
 )
+_PORT_IMPEDANCES = re.compile(
+    r"^\s*!\s*port impedance(.*(?:\n\s*![ \t\d.e+-]+$)*)", re.IGNORECASE | re.MULTILINE
+)
+_PORT_NAME = re.compile(r"^\s*!\s*port\s*\[?(\d+)\]?\s*[=:]\s*(\S.*?)\s*$", re.IGNORECASE | re.MULTILINE)
+_REFERENCE = re.compile(r"\br\b((?:\s+[\d.e+(][\d.e+\-j()]*)*)")
+_SAME_OHMS = 1e-3  # the relative difference below which two reference impedances count as one
+
+
+@dataclass(frozen=True)
+class Scattering:
+    """The S-parameters of a Touchstone file.
+
+    Attributes:
+        hertz: [n_points].
+        matrices: [n_points, n_ports, n_ports].
+        ohms: [n_points, n_ports], the ports' reference impedances; None if the file gives none.
+        waves: scikit-rf's name for the definition of the waves, which matters only for complex `ohms`.
+        port_names: Those that the file's comments give, by the port's number from 1.
+    """
+
+    hertz: np.ndarray
+    matrices: np.ndarray
+    ohms: np.ndarray | None
+    waves: str
+    port_names: dict[int, str]
+
+    def has_reference(self, ohms: np.ndarray | float) -> bool:
+        return self.ohms is not None and np.allclose(self.ohms, ohms, rtol=_SAME_OHMS, atol=0)
+
+    def renormalised(self, ohms: np.ndarray | float) -> Scattering:
+        """The same network, with its S-parameters relative to `ohms`."""
+        from skrf.network import renormalize_s
+
+        if self.ohms is None:
+            raise ValueError("it gives no reference impedance, so it cannot be converted to another")
+        wanted = np.broadcast_to(ohms, self.ohms.shape).astype(complex)
+        matrices = renormalize_s(self.matrices, self.ohms.copy(), wanted, self.waves)
+        return replace(self, matrices=matrices, ohms=wanted)
+
+    def describe_reference(self) -> str:
+        if self.ohms is None:
+            return "an unknown impedance"
+        values = np.unique(self.ohms)
+        if len(values) == 1 and not values.imag.any():
+            return f"{values[0].real:g} ohms"
+        return f"{abs(values).min():.4g} to {abs(values).max():.4g} ohms"
 
 
 def is_touchstone(name: str, text: str) -> bool:
     return bool(_SUFFIX.search(name) or _OPTION_LINE.search(text))
 
 
-def read_sweep(name: str, text: str, ports: tuple[int, int]) -> Sweep:
-    """The S-parameter between `ports`, counted from 1, of the file `name`."""
+def read_scattering(name: str, text: str) -> Scattering:
+    """Parse `text`, the contents of the Touchstone file `name`. Y, Z, G and H parameters become S."""
     try:
         # Never skrf.Network, which unpickles a file before it tries to parse it.
         from skrf.io.touchstone import Touchstone
@@ -45,12 +92,40 @@ def read_sweep(name: str, text: str, ports: tuple[int, int]) -> Sweep:
         raise ValueError(f"truncated: it has {len(hertz)} of {parsed.frequency_nb or 'its'} frequencies")
     if (np.diff(hertz) < 0).any() and (np.diff(hertz) > 0).any():
         raise ValueError("its frequencies are not in order; is the suffix that of its number of ports?")
-    if max(ports) > matrices.shape[1]:
-        raise ValueError(f"parameter needs port {max(ports)}, but the file has only {matrices.shape[1]}")
-    values = matrices[:, ports[0] - 1, ports[1] - 1]
-    if not np.isfinite(values).all():
-        raise ValueError(f"the value at {hertz[np.isfinite(values).argmin()]:g} Hz is not finite")
-    return Sweep(f"S{ports[0]}{ports[1]}", hertz, values)
+    waves = re.search(r"uses the (power|pseudo|traveling) definition", text)
+    ohms = _references(text, parsed)
+    names = {int(number): port for number, port in _PORT_NAME.findall(text)}
+    return Scattering(hertz, matrices, ohms, waves[1] if waves else "traveling", names)
+
+
+def _references(text: str, parsed: Any) -> np.ndarray | None:
+    """The reference impedances [n_points, n_ports]: HFSS's comments, or else what the header says."""
+    shape = (len(parsed.f), parsed.rank)
+    with contextlib.suppress(ValueError):
+        blocks = [block.replace("!", " ").split() for block in _PORT_IMPEDANCES.findall(text)]
+        listed = np.array(blocks, float).view(complex)
+        # A terminal solution lists a whole matrix, whose diagonal belongs to the ports.
+        listed = listed[:, :: parsed.rank + 1] if listed.shape == (shape[0], parsed.rank**2) else listed
+        if listed.shape == shape and (listed.real > 0).all():
+            return listed
+    with contextlib.suppress(ValueError):
+        ohms = parsed.z0
+        if parsed.version == "1.0":  # `_options` hid the number from the parser
+            line = next(line for line in _without_comments(text) if line.startswith("#"))
+            ohms = np.broadcast_to([complex(word) for word in _reference_words(line)], shape)
+        if (ohms.real > 0).all():  # some solvers write R 0 for ports that they did not renormalise
+            return np.asarray(ohms, complex)
+    return None
+
+
+def _without_comments(text: str) -> list[str]:
+    return [line.partition("!")[0].strip().lower() for line in text.split("\n")]
+
+
+def _reference_words(line: str) -> list[str]:
+    """The numbers after the R of an option line. With no R, or a bare one, it is 50 ohms."""
+    match = _REFERENCE.search(re.sub(r"(?<=\d),(?=\d)", ".", line))
+    return (match[1].split() if match else []) or ["50"]
 
 
 def _tidy(text: str) -> str:
@@ -58,7 +133,7 @@ def _tidy(text: str) -> str:
     text = re.sub(
         r"(?is)\[begin information\].*?\[end information\]", lambda m: "\n" * m[0].count("\n"), text
     )
-    lines = [line.partition("!")[0].strip().lower() for line in text.split("\n")]
+    lines = _without_comments(text)
     version_2 = any(line.startswith("[version]") for line in lines)
     if not any(line.startswith("#") for line in lines):
         raise ValueError("not a Touchstone file: it has no option line, such as '# GHz S RI R 50'")
@@ -84,11 +159,9 @@ def _tidy(text: str) -> str:
 
 def _options(line: str, version_2: bool) -> str:
     """The option line, complete and in the usual order."""
-    line = re.sub(r"(?<=\d),(?=\d)", ".", line)
-    reference = re.search(r"\br((?:\s+[\d.e+(][\d.e+\-j()]*)+)", line)
-    given = line[1:].replace(reference[0] if reference else "#", " ").split()
+    given = _REFERENCE.sub(" ", re.sub(r"(?<=\d),(?=\d)", ".", line[1:])).split()
     if unknown := set(given).difference(*_OPTIONS):
         raise ValueError(f"its option line has {min(unknown)!r}; wanted one such as '# GHz S RI R 50'")
     options = [next((word for word in given if word in choices), choices[0]) for choices in _OPTIONS]
     # Version 1 holds Y and Z already divided by the reference, so S does not depend on it.
-    return f"# {' '.join(options)} r {(reference[1] if reference else 50) if version_2 else 1}"
+    return f"# {' '.join(options)} r {' '.join(_reference_words(line)) if version_2 else 1}"

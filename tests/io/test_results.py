@@ -71,8 +71,8 @@ def test_foreign_and_newer_files(tmp_path):
     np.savez(tmp_path / "a.npz", rate=1)
     with pytest.raises(ValueError, match="not a risbf result"):
         rb.read_solution(tmp_path / "a.npz")
-    np.savez(tmp_path / "a.npz", **{**np.load(KEPT / "result.npz"), "format_version": 3})
-    with pytest.raises(ValueError, match="version 3 is newer"):
+    np.savez(tmp_path / "a.npz", **{**np.load(KEPT / "result.npz"), "format_version": 4})
+    with pytest.raises(ValueError, match="version 4 is newer"):
         rb.read_solution(tmp_path / "a.npz")
 
 
