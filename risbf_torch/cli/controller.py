@@ -35,7 +35,7 @@ def _text_file(text: str) -> Any:
 
 
 def check(args: argparse.Namespace, panel: Panel, method: str, n_ris: int) -> None:
-    """Refuse what could not be written, before the work that would fill it."""
+    """Refuse flags that do not suit the panel or the method, before any channel is solved."""
     if args.hex is None:
         options.refuse(args, _PACKING, "belongs to --hex, which was not given")
     if panel.continuous or method == "no_ris":
@@ -49,7 +49,7 @@ def check(args: argparse.Namespace, panel: Panel, method: str, n_ris: int) -> No
 
 
 def write(args: argparse.Namespace, panel: Panel, states: Tensor) -> None:
-    """Write whichever files were asked for, from `states` [count, n_ris]."""
+    """Write the states [count, n_ris] to the files that --grid and --hex name."""
     if args.grid:
         with atomic(args.grid) as file:
             for index, rows in enumerate(state_grid(states, panel)):
