@@ -1,0 +1,1 @@
+"""Tune a real panel from readings of the received power."""
