@@ -12,9 +12,9 @@ from risbf_torch.cli import compare, jobs, reproduce, sample, solve
 
 _COMMANDS = {
     "solve": (solve, "choose a precoder and RIS states for a channel file or a scenario"),
-    "compare": (compare, "compare methods over a sweep of power, panel size, bits or users"),
+    "compare": (compare, "compare methods over a sweep of power, panel size, bits, users or pilots"),
     "sample": (sample, "write a sample channel file, and show its layout"),
-    "reproduce": (reproduce, "redraw the paper's figures"),
+    "reproduce": (reproduce, "redraw the paper's figures, or the published pilots benchmark"),
     "train": (jobs, "train an unfolded network"),
     "evaluate": (jobs, "test a network, or exact mode, on held-out channels"),
 }

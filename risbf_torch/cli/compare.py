@@ -1,46 +1,71 @@
-"""`risbf compare`."""
+"""`risbf compare`: turn the flags into a call of `rb.compare`, and write its table as files."""
 
 from __future__ import annotations
 
 import argparse
-import itertools
+import importlib
 import math
+import os
+import re
+import sys
+import warnings
+from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from risbf_torch.cli import link, options, source
-from risbf_torch.experiments.progress import progress
-from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply
-from risbf_torch.experiments.sweep import (
-    Curve,
-    Outcome,
-    Point,
-    Row,
-    run_point,
-    summarise,
-    write_rows,
-    write_table,
-)
-from risbf_torch.io.results import check_folder
-from risbf_torch.solvers.dispatch import METHODS, check_method
-from risbf_torch.statistics import mean_and_interval
+from risbf_torch.cli import link, options, pilots, source
+from risbf_torch.experiments.comparison import DEFAULT_COUNT, compare
+from risbf_torch.experiments.export import write_table
+from risbf_torch.experiments.knowledge import PILOT_SETTINGS
+from risbf_torch.experiments.methods import Setup, is_checkpoint
+from risbf_torch.experiments.rows import Row, write_rows
+from risbf_torch.experiments.supply import Supply
+from risbf_torch.experiments.table import Comparison, describe_failure
+from risbf_torch.experiments.text import value_text
+from risbf_torch.io.disk import check_folder
+from risbf_torch.solvers.dispatch import METHODS
 
-_PRINTED_USERS = 10  # the CSV has them all
+# The flags that take several values, and the setting of `rb.compare` that each of them sweeps.
 _AXES = {
-    "snr_db": "transmit power over noise power (dB)",
-    "tx_power_dbm": "transmit power (dBm)",
-    "n_ris": "RIS elements",
-    "bits": "bits",
-    "users": "users",
+    "snr_db": "snr_db",
+    "tx_power_dbm": "snr_db",
+    "n_ris": "n_ris",
+    "bits": "panel",
+    "users": "n_users",
+    "n_patterns": "n_patterns",
+    "pilot_snr_db": "pilot_snr_db",
 }
 _SUFFIXES = (".csv", ".json", ".png", ".pdf")
 _USER_SUFFIXES = ("-users.csv", "-users.png", "-users.pdf")
+_OPTIONAL_COLUMNS = ("expected_rate", "net_rate", "net_rate_ci95", "net_gain", "net_gain_ci95")
+_FUNCTION = re.compile(r"(.+):([^\W\d][\w.]*)")
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    """The one thing that is swept.
+
+    Attributes:
+        axis: Its name in the files, which is that of its flag.
+        key: Its name in `rb.compare`.
+        arguments: The arguments of `rb.compare` that describe the points.
+        setups: The link at each point.
+        snr_dbs: The SNR at each point.
+    """
+
+    axis: str
+    key: str
+    arguments: dict[str, Any]
+    setups: list[Setup]
+    snr_dbs: list[float]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--methods", nargs="+", default=["exact", "unfolded", "search", "static"], metavar="NAME",
-        help=f"any of {', '.join(METHODS)}, or .ckpt files; gains are measured against the first",
+        help=f"any of {', '.join(METHODS)}; .ckpt files; or your own as MODULE:FUNCTION. "
+        "Gains are measured against the first",
     )  # fmt: skip
     parser.add_argument(
         "--out",
@@ -48,170 +73,230 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="STEM",
         help="write STEM.csv, .json, .png, .pdf and any STEM-users.*; default results/compare",
     )
+    parser.add_argument("--latex", action="store_true", help="also write the table as STEM.tex")
+    parser.add_argument(
+        "--sweep", nargs="+", metavar=("KEY", "VALUE"),
+        help="sweep estimation_error or a number of the scenario, as in --sweep spacing 0.25 0.5",
+    )  # fmt: skip
     many = {"nargs": "+"}
-    source.add_arguments(parser, 200, many)
+    source.add_arguments(parser, DEFAULT_COUNT, many)
     link.add_arguments(parser, many)
     options.add_arguments(parser, many)
-    parser.epilog = (
-        "To sweep, give several values to one of --snr-db, --tx-power-dbm, --n-ris, --bits and --users."
+    pilots.add_arguments(parser, many)
+    add = parser.add_argument_group("what imperfect knowledge costs").add_argument
+    add(
+        "--coherence",
+        type=int,
+        metavar="SYMBOLS",
+        help="also show the rate net of the pilots' share of a block",
     )
+    add("--with-known-channels", action="store_true", help="also run each method on the true channels")
+    add(
+        "--ignore-coupling",
+        action="store_true",
+        help="also run each method as if the elements were not coupled",
+    )
+    flags = ", ".join(f"--{name.replace('_', '-')}" for name in _AXES)
+    parser.epilog = f"To sweep, give several values to one of {flags}, or use --sweep."
 
 
 def run(args: argparse.Namespace) -> None:
-    from risbf_torch.experiments import plots
-
     stem = (args.out or Path("results/compare")).expanduser()
     stem = stem.with_suffix("") if stem.suffix.lower() in _SUFFIXES else stem
     check_folder(stem.parent)
-    options.keep_inputs([Path(f"{stem}{suffix}") for suffix in _SUFFIXES + _USER_SUFFIXES], args)
-    swept = [name for name in _AXES if len(getattr(args, name) or []) > 1]
+    suffixes = _SUFFIXES + _USER_SUFFIXES + (".tex",) * args.latex
+    options.keep_inputs(
+        [Path(f"{stem}{suffix}") for suffix in suffixes], args, source.inputs(args) + pilots.inputs(args)
+    )
+    swept = [name for name in _AXES if len(getattr(args, name) or []) > 1] + (args.sweep or [])[:1]
     if len(swept) > 1:
-        raise ValueError(f"sweep one thing at a time, got several values for {' and '.join(swept)}")
-    axis = swept[0] if swept else "snr_db"
-    methods = list(dict.fromkeys(name for word in args.methods for name in _names(word)))
-    points, links = _points(args, axis, methods)
-
-    longest = 4 if "exhaustive" in methods else LONGEST_CHUNK
-    with progress(len(points) * len(methods) * points[0].supply.count, "compare") as advance:
-        outcomes = [run_point(point, advance, longest) for point in points]
-    rows = [row for pair in zip(points, outcomes, strict=True) for row in summarise(*pair)]
-    # Only what holds at every point describes the sweep.
-    facts = [fact for key, fact in links[0].facts().items() if all(o.facts()[key] == fact for o in links)]
-    if len(facts) == len(links[0].facts()):
-        links[0].show(args)
-    else:
-        print(", ".join(facts))
-    each = [outcome for point in outcomes for outcome in point.values()]
-    total = "rate" if not links[0].utility else "weighted sum rate" if args.weights else "sum rate"
-    _print(rows, each, axis, total, args.weights)
-    records = [
-        chosen.record() | {"snr_db": point.snr_db} for chosen, point in zip(links, points, strict=True)
-    ]
-    write_rows(stem, rows, axis, vars(args) | {"count": rows[0].count, "links": records})
-
-    facts += [] if swept and axis in ("snr_db", "tx_power_dbm") else [f"snr_db {points[0].snr_db:g}"]
-    if links[0].utility and axis != "users":
-        facts.insert(0, options.counted(links[0].n_users, "user"))
-    name = args.file.name if args.file else args.scenario or "fig3"
-    title = f"{name}: {', '.join(facts)}, {options.counted(rows[0].count, 'realisation')}"
-    figure = plots.comparison(rows, _AXES[axis], title, f"{total} (bit/s/Hz)")
-    plots.save(figure, Path(f"{stem}.png"), Path(f"{stem}.pdf"))
-    print(f"Wrote {stem}.csv, .json, .png and .pdf")
-    if links[0].utility:
-        table = [
-            (row.curve, row.x, *entry)
-            for row, own in zip(rows, each, strict=True)
-            for entry in _users(own, args.weights)
-        ]
-        write_table(Path(f"{stem}-users.csv"), ("curve", axis, "user", "rate", "rate_ci95"), table)
-        spreads = {
-            f"{axis} {_text(point.x)}" if swept else "": {name: o.user_rates for name, o in found.items()}
-            for point, found in zip(points, outcomes, strict=True)
-        }
-        plots.save(
-            plots.user_distributions(spreads, title), Path(f"{stem}-users.png"), Path(f"{stem}-users.pdf")
+        raise ValueError(
+            f"sweep one thing at a time, got several values for {' and '.join(swept)}; "
+            "rb.compare in Python takes any grid"
         )
-        print(f"Wrote {stem}-users.csv, .png and .pdf")
+    axis = swept[0] if swept else "snr_db"
+    methods = {name: _method(name) for word in args.methods for name in _names(word)}
+    checkpoints = [Path(name) for name, method in methods.items() if is_checkpoint(method)]
+    options.check_effort(args, ["unfolded"] if checkpoints else methods)
+    link.check_flags(args)
+    fixed = [None if axis == name else (getattr(args, name) or [None])[0] for name in ("n_ris", "users")]
+    supply = link.with_users_behind(args, source.supply(args, fixed[0], fixed[1], axis))
+    sweep = _plan(args, axis, supply, checkpoints)
+
+    first = sweep.setups[0]
+    arguments = {"n_streams": first.n_streams, "weights": args.weights, "utility": first.utility}
+    arguments |= {"effort": args.effort, "backend": args.backend, "coherence": args.coherence}
+    arguments |= pilots.settings(args, pilots.read(args)) | sweep.arguments
+    methods = _variants(args, methods, arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* failed at .* without that row")  # reported below
+            table = compare(methods, supply.source, count=supply.count, seed=supply.seed, **arguments)
+    except BaseException as error:
+        if (finished := getattr(error, "table", None)) and finished.entries:
+            print(f"The finished points:\n{finished._renamed(sweep.key, axis).body()}")
+        raise
+    name = options.scenario_name(args) or ", ".join(path.name for path in source.inputs(args))
+    table = replace(table._renamed(sweep.key, axis), title=f"{name}: {table.title}")
+    _show_link(args, sweep.setups)
+    print(table.body())
+    with options.writing():
+        _write(args, stem, table, sweep, bool(swept))
+    if table.failures:
+        others = f" (and {len(table.failures) - 1} more; see {stem}.json)" * (len(table.failures) > 1)
+        raise ValueError(describe_failure(table.failures[0]) + others)
 
 
 def _names(word: str) -> list[str]:
+    """The methods in one word of --methods, which may list several with commas."""
     if word.lower().endswith((".npz", ".mat")):
         raise ValueError(f"{word} is not a method; put the channel file before --methods")
-    if word not in METHODS and Path(word).expanduser().is_file():
-        return [word]
-    names = word.split(",")
-    for name in set(names) - set(METHODS):
-        raise ValueError(f"--methods takes {', '.join(METHODS)} or a checkpoint file, got {name!r}")
-    return names
+    return [word] if is_checkpoint(word) else word.split(",")
 
 
-def _points(args: argparse.Namespace, axis: str, methods: list[str]) -> tuple[list[Point], list[link.Link]]:
-    """Every point, checked before any is run, and the link of each."""
-    kinds = {name: name if name in METHODS else "unfolded" for name in methods}
-    options.check_effort(args, kinds.values())
-    link.check_flags(args)
-    fixed = [None if axis == name else (getattr(args, name) or [None])[0] for name in ("n_ris", "users")]
-    supply = source.supply(args, fixed[0], fixed[1], axis)
-    measured = link.measured(args, supply)
-    checkpoints = {name: Path(name) for name in methods if name not in METHODS}
-    points: list[Point] = []
-    links = []
-    for given, power, n_ris, bits, users in itertools.product(
-        *(getattr(args, name) or [None] for name in _AXES)
-    ):
-        snr_db = options.snr_db(args, given, power)
-        own = supply.with_elements(n_ris) if axis == "n_ris" else supply
-        own = own.with_users(users) if axis == "users" else own
-        chosen = _one_link(args, link.ideal(bits) | measured, own, n_ris, list(checkpoints.values()))
-        one, curves = own.part(0, 1), []
-        for name, kind in kinds.items():
-            check_method(kind, chosen.panel, one)
-            solver = chosen.solver(args, kind, checkpoints.get(name))
-            curves.append(
-                Curve(name, solver, "" if name == methods[0] else methods[0], args.estimation_error)
+def _method(name: str) -> Any:
+    """What `rb.compare` takes for one name of --methods."""
+    if name in METHODS or is_checkpoint(name):
+        return name
+    if not (match := _FUNCTION.fullmatch(name)):
+        raise ValueError(
+            f"--methods takes {', '.join(METHODS)}, a checkpoint file or MODULE:FUNCTION; got {name!r}"
+        )
+    module, folder = match[1], Path.cwd()
+    if module.endswith(".py"):
+        module, folder = Path(module).stem, Path(module).expanduser().resolve().parent
+    # As `python -m` does, so that the user's module and its neighbours are found.
+    sys.path.insert(0, os.fspath(folder))
+    importlib.invalidate_caches()
+    try:
+        found = importlib.import_module(module)
+    except Exception as error:
+        raise ValueError(
+            f"--methods {name}: cannot import {match[1]}: {type(error).__name__}: {error}"
+        ) from error
+    finally:
+        sys.path.append(sys.path.pop(sys.path.index(os.fspath(folder))))
+    function = reduce(lambda owner, part: getattr(owner, part, None), match[2].split("."), found)
+    if not callable(function):
+        raise ValueError(f"--methods {name}: {found.__file__} has no function or network named {match[2]}")
+    return function
+
+
+def _variants(args: argparse.Namespace, methods: dict[str, Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    """Each method once for each prior, and once more for each reference that a flag asks for."""
+    priors = list(dict.fromkeys(args.prior or ()))
+    variants: dict[str, Any] = {f", {name}": {"prior": name} for name in priors} if priors[1:] else {"": {}}
+    if args.with_known_channels:
+        if not arguments["estimation_error"] and all(arguments[key] is None for key in PILOT_SETTINGS):
+            raise ValueError(
+                "--with-known-channels needs pilots or --estimation-error; they are known already"
             )
-        x: Any = dict(zip(_AXES, (snr_db, power, one.n_ris, str(bits), users), strict=True))[axis]
-        if x in (point.x for point in points):
-            raise ValueError(f"each point of a sweep needs its own {axis}, got {x} twice")
-        points.append(Point("", x, own, snr_db, curves, chosen.weights))
-        links.append(chosen)
-    return points, links
+        variants[", known channels"] = {"known_channels": True}
+    if args.ignore_coupling:
+        variants[", coupling ignored"] = {"ignore_coupling": True}
+        variants[", coupling ignored, new precoder"] = {"ignore_coupling": True, "new_precoder": True}
+    return {
+        name + suffix: {"method": method, **own}
+        for name, method in methods.items()
+        for suffix, own in variants.items()
+    }
+
+
+def _plan(args: argparse.Namespace, axis: str, supply: Supply, checkpoints: list[Path]) -> _Sweep:
+    """The points of the sweep. Each gets a link of its own, since the panel follows its size and bits."""
+    key = axis if args.sweep else _AXES[axis]
+    values = _numbers(args.sweep) if args.sweep else getattr(args, axis) or [None]
+    measured = link.measured(args, supply.part(0, 1).n_subcarriers)
+    points: dict[Any, Any] = {}
+    setups, snr_dbs, panels = [], [], {}
+    for value in values:
+        flags = {name: value if name == axis else (getattr(args, name) or [None])[0] for name in _AXES}
+        snr_db = options.snr_db(args, flags["snr_db"], flags["tx_power_dbm"])
+        own = supply.changed(**{key: value}) if key in ("n_ris", "n_users", "n_tx", "n_rx") else supply
+        setup = _one_link(args, link.ideal(args, flags["bits"]) | measured, own, flags["n_ris"], checkpoints)
+        n_ris = own.part(0, 1).n_ris
+        label = {"snr_db": snr_db, "n_ris": n_ris, "bits": str(value)}.get(axis, value)
+        if label in points:
+            raise ValueError(f"each point of a sweep needs its own {axis}, got {label} twice")
+        points[label] = {"snr_db": snr_db, "panel": setup.panel}.get(key, value)
+        panels[n_ris] = setup.panel
+        setups.append(setup)
+        snr_dbs.append(snr_db)
+    arguments = {"snr_db": snr_dbs[0], "panel": lambda n_ris: panels[n_ris], key: points}
+    return _Sweep(axis, key, arguments, setups, snr_dbs)
+
+
+def _numbers(words: list[str]) -> list[float]:
+    """The values of --sweep."""
+    if words[0] in (*_AXES, *_AXES.values(), "n_streams", "utility", "effort"):
+        raise ValueError(
+            f"--sweep is for estimation_error and the scenario's numbers; {words[0]} has its own flag"
+        )
+    try:
+        values = [int(word) if word.isdecimal() else float(word) for word in words[1:]]
+    except ValueError:
+        values = []
+    if not values:
+        raise ValueError(f"--sweep must be a name and numbers, as in spacing 0.25 0.5; got {' '.join(words)}")
+    return values
 
 
 def _one_link(
     args: argparse.Namespace, states: dict[str, Any], supply: Supply, n_ris: Any, checkpoints: list[Path]
-) -> link.Link:
+) -> Setup:
     """The link that every method gets."""
-    chosen = link.build(args, states, supply, n_ris, *checkpoints[:1])
+    setup = link.build(args, states, supply, n_ris, *checkpoints[:1])
     for path in checkpoints[1:]:
-        if (other := link.build(args, states, supply, n_ris, path)).record() != chosen.record():
+        if (other := link.build(args, states, supply, n_ris, path)).record() != setup.record():
             raise ValueError(
-                f"{checkpoints[0]} ({chosen}) and {path} ({other}) are for different links; "
+                f"{checkpoints[0]} ({setup}) and {path} ({other}) are for different links; "
                 "choose one for both with --streams, --utility and the panel's flags"
             )
-    return chosen
+    return setup
 
 
-def _users(outcome: Outcome, weights: list[float] | None) -> list[tuple[int | str, float, float]]:
-    """The mean and interval of each channel's worst user, then of each user, if there are several."""
-    if outcome.user_rates is None:
-        return []
-    rates = outcome.user_rates
-    worst = rates[:, options.served(weights and weights[: rates.shape[1]])].min(1)
-    columns: dict[Any, Any] = {"worst": worst, **dict(enumerate(rates.T))}
-    return [(user, *mean_and_interval(values)) for user, values in columns.items()]
+def _show_link(args: argparse.Namespace, setups: list[Setup]) -> None:
+    """Print what holds at every point."""
+    facts = setups[0].facts()
+    shared = [fact for key, fact in facts.items() if all(other.facts()[key] == fact for other in setups)]
+    if len(shared) == len(facts):
+        link.show(args, setups[0])
+    else:
+        print(", ".join(shared))
 
 
-def _text(x: Any) -> str:
-    return x if isinstance(x, str) else f"{x:g}"
+def _write(args: argparse.Namespace, stem: Path, table: Comparison, sweep: _Sweep, is_swept: bool) -> None:
+    from risbf_torch.experiments import plots
 
-
-def _print(
-    rows: list[Row], outcomes: list[Outcome], axis: str, total: str, weights: list[float] | None
-) -> None:
-    width, gain_title = max(len("method"), *(len(row.curve) for row in rows)), f"gain over {rows[0].curve}"
-    gain_width = max(16, len(gain_title))
-
-    def spread(mean: float, interval: float, sign: str = "") -> str:
-        return (
-            ""
-            if math.isnan(mean)
-            else f"{mean:{sign}8.3f}" + (" " * 8 if math.isnan(interval) else f" ± {interval:.3f}")
-        )
-
-    def line(x: str, method: str, rate: str, gain: str, users: str) -> None:
-        print(f"{x:>12}  {method:{width}}  {rate:>16}  {gain:{gain_width}}  {users}".rstrip())
-
-    if total != "rate":
-        print(f"The {total}, then the mean rates of each channel's worst user and of each user:")
-    line(axis, "method", "bit/s/Hz ± 95%", gain_title, "  worst   each user" * (total != "rate"))
-    for row, outcome in zip(rows, outcomes, strict=True):
-        means = [f"{mean:7.3f}" for _, mean, _ in _users(outcome, weights)]
-        users = " ".join(means[: 1 + _PRINTED_USERS]) + " ..." * (len(means) > 1 + _PRINTED_USERS)
-        line(
-            _text(row.x),
-            row.curve,
-            spread(row.rate, row.rate_ci95),
-            spread(row.gain, row.gain_ci95, "+"),
-            users,
-        )
+    axis, rows = sweep.axis, []
+    for row in table.rows:
+        gain = (table.against, row["gain"], row["gain_ci95"])
+        gain = ("", math.nan, math.nan) if row["method"] == table.against else gain
+        rate = row["rate"], row["rate_ci95"]
+        rows.append(Row("", row["method"], row[axis], *rate, *gain, row["iterations"], row["count"]))
+    links = [setup.record() | {"snr_db": snr} for setup, snr in zip(sweep.setups, sweep.snr_dbs, strict=True)]
+    times = [{key: row[key] for key in ("method", axis, "time_s")} for row in table.rows]
+    settings = vars(args) | {
+        "count": rows[0].count,
+        "links": links,
+        "times": times,
+        "failures": table.failures,
+    }
+    extra = {key: [row[key] for row in table.rows] for key in _OPTIONAL_COLUMNS if key in table.rows[0]}
+    write_rows(stem, rows, axis, settings, extra)
+    plots.save(plots.comparison_table(table), Path(f"{stem}.png"), Path(f"{stem}.pdf"))
+    print(f"Wrote {stem}.csv, .json, .png and .pdf")
+    if args.latex:
+        table.save(f"{stem}.tex")
+        print(f"Wrote {stem}.tex")
+    if sweep.setups[0].n_users:
+        lines, spreads = [], {}
+        for entry in table.entries:
+            x = entry.point[axis]
+            lines += [(entry.method, x, user, *means) for user, means in entry.user_means().items()]
+            title = f"{axis} {value_text(axis, x)}" if is_swept else ""
+            spreads.setdefault(title, {})[entry.method] = entry.measurement.user_rates
+        write_table(Path(f"{stem}-users.csv"), ("curve", axis, "user", "rate", "rate_ci95"), lines)
+        figure = plots.user_distributions(spreads, table.title)
+        plots.save(figure, Path(f"{stem}-users.png"), Path(f"{stem}-users.pdf"))
+        print(f"Wrote {stem}-users.csv, .png and .pdf")

@@ -6,26 +6,25 @@ import argparse
 import cmath
 import math
 import re
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from risbf_torch import checks
 from risbf_torch.cli import options
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import check_weights
+from risbf_torch.core.star import PROTOCOLS
+from risbf_torch.experiments.methods import Setup
 from risbf_torch.experiments.supply import Supply
-from risbf_torch.experiments.sweep import Solver
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.disk import existing
 from risbf_torch.io.panel import read_panel
-from risbf_torch.models.checkpoints import load_checkpoint, load_pretrained
-from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.scenarios import Scenario
-from risbf_torch.solvers.dispatch import solve
 
 CONTINUOUS = "continuous"
 _SHOWN_STATES = 8
@@ -60,8 +59,20 @@ def add_arguments(parser: argparse.ArgumentParser, many: dict[str, Any]) -> None
     add("--streams", type=int, help="for each user; default 2, or 1 with several users or a single antenna")
     add("--weights", type=float, nargs="+", metavar="W", help="one for each user; default 1")
     add("--utility", choices=["sum", "min", "log"], help="of several users' weighted rates; default sum")
+    add(
+        "--users-behind",
+        type=int,
+        nargs="+",
+        metavar="USER",
+        help="the users behind a STAR panel, counted from 0",
+    )
+    add_panel_arguments(parser, many)
+
+
+def add_panel_arguments(parser: argparse.ArgumentParser, many: dict[str, Any] | None = None) -> None:
+    """The flags of the hardware alone."""
     add = parser.add_argument_group("the panel", "Elements count row by row, from 0.").add_argument
-    add("--bits", type=bits, help=f"1 to 8 or {CONTINUOUS}; default 1", **many)
+    add("--bits", type=bits, help=f"1 to 8 or {CONTINUOUS}; default 1", **(many or {}))
     add("--amplitude", type=float, help="of the ideal states; default 1")
     add("--alphabet", type=Path, metavar="CSV", help="measured states, in place of --bits")
     add(
@@ -75,6 +86,15 @@ def add_arguments(parser: argparse.ArgumentParser, many: dict[str, Any]) -> None
     add("--parameter", metavar="SIJ", help="of the Touchstone files; default S11")
     add("--metal", type=Path, metavar="FILE", help="the same measurement of a metal plate")
     add("--empty", type=Path, metavar="FILE", help="and that of the empty holder")
+    add("--star", choices=PROTOCOLS, help="a STAR panel, which also transmits; each phase has --bits")
+    add(
+        "--splits",
+        type=float,
+        nargs="+",
+        metavar="SHARE",
+        help="of --star's power that it may reflect; default 0.5",
+    )
+    add("--transmission", type=Path, metavar="CSV", help="a STAR panel's measured states, beside --alphabet")
     add("--shape", type=options.shape, metavar="ROWSxCOLUMNS")
     add(
         "--groups", type=groups, metavar="HOW",
@@ -86,100 +106,71 @@ def add_arguments(parser: argparse.ArgumentParser, many: dict[str, Any]) -> None
     )  # fmt: skip
 
 
-@dataclass(frozen=True)
-class Link:
-    """What every method of a command is given. `utility` and `weights` are for several users."""
+def show(args: argparse.Namespace, setup: Setup, remarks: Iterable[str] = (), without: str = "") -> None:
+    """Print the link, and what was understood of a table of states, unless its reader has printed that."""
+    print(", ".join([*(fact for key, fact in setup.facts().items() if key != without), *remarks]))
+    panel = setup.panel
+    one_table = "states" in panel.arguments() and not args.states and panel.states.shape[:2] == (1, 1)
+    states = panel.states[0, 0].tolist() if one_table else []
+    for index, state in enumerate(states[:_SHOWN_STATES]):
+        back = "" if panel.transmission is None else f"; transmits {_polar(panel.transmission[0, 0, index])}"
+        print(f"  state {index}: {_polar(state)}{back}")
+    if states[_SHOWN_STATES:]:
+        print(f"  and {len(states) - _SHOWN_STATES} more")
 
-    n_users: int
-    n_streams: int
-    panel: Panel
-    utility: str | None
-    weights: list[float] | None
 
-    @property
-    def arguments(self) -> dict[str, Any]:
-        """Those that `solve`, `DACBPG` and the loaders share."""
-        return {"n_streams": self.n_streams, "panel": self.panel, "utility": self.utility or "sum"}
+def _polar(value: Any) -> str:
+    return f"amplitude {abs(value):.3f}, phase {math.degrees(cmath.phase(value or 0)):.1f} degrees"
 
-    def network(self, args: argparse.Namespace, method: str, checkpoint: Path | None = None) -> Any:
-        """Exact mode or a trained network, as a solver that can also keep a history."""
-        arguments = self.arguments | options.solver_flags(args, method)
-        if checkpoint is not None:
-            model = load_checkpoint(checkpoint, **arguments)
-        elif method == "unfolded":
-            model = load_pretrained(multiuser=self.n_users > 1, **arguments)
-        else:
-            model = DACBPG(**arguments)
-        return partial(model.requires_grad_(False), weights=self.weights)
 
-    def solver(self, args: argparse.Namespace, method: str, checkpoint: Path | None = None) -> Solver:
-        if checkpoint is not None:
-            return self.network(args, method, checkpoint)
-        own = options.solver_flags(args, method)
-        return partial(solve, **self.arguments, **own, method=method, weights=self.weights, seed=args.seed)
-
-    def record(self) -> dict[str, Any]:
-        """As plain types, for a file of settings."""
-        own: dict[str, Any] = {"bits": 1, "amplitude": 1.0} | self.panel.arguments()
-        table, labels = own.pop("states", None), own.pop("groups")
-        own["alphabet"] = None if table is None else table.squeeze().tolist()
-        own["groups"] = None if labels is None else labels.tolist()
-        return {"n_streams": self.n_streams, **own, "utility": self.utility, "weights": self.weights}
-
-    def facts(self) -> dict[str, str]:
-        """A few words on each part."""
-        panel, own = self.panel, self.panel.arguments()
-        facts = {"streams": options.counted(self.n_streams, "stream") + " each" * bool(self.utility)}
-        if "states" in own:
-            facts["bits"] = f"{panel.n_states} measured states"
-        else:
-            facts["bits"] = "continuous phases" if panel.continuous else options.counted(own["bits"], "bit")
-        if own["groups"] is not None:
-            facts["groups"] = options.counted(int(own["groups"].max()) + 1, "control line")
-        if panel.stuck:
-            facts["stuck"] = options.counted(len(panel.stuck), "stuck element")
-        return facts | ({"utility": f"utility {self.utility}"} if self.utility else {})
-
-    def __str__(self) -> str:
-        return ", ".join(self.facts().values())
-
-    def show(self, args: argparse.Namespace, remark: str = "") -> None:
-        """Print the link, and what was understood of a table of states, unless its reader has."""
-        print(f"{self}{remark}")
-        measured = (
-            "states" in self.panel.arguments() and not args.states and self.panel.states.shape[:2] == (1, 1)
-        )
-        states = self.panel.states[0, 0].tolist() if measured else []
-        for index, state in enumerate(states[:_SHOWN_STATES]):
-            degrees = math.degrees(cmath.phase(state))
-            print(f"  state {index}: amplitude {abs(state):.3f}, phase {degrees:.1f} degrees")
-        if states[_SHOWN_STATES:]:
-            print(f"  and {len(states) - _SHOWN_STATES} more")
+def panel_from_flags(args: argparse.Namespace) -> Panel:
+    """The panel that the flags of `add_panel_arguments` describe, for a command that has no channels."""
+    check_flags(args)
+    return _panel(args, ideal(args, args.bits) | measured(args, 1), args.shape)
 
 
 def check_flags(args: argparse.Namespace) -> None:
-    """What can be refused before a long file is read."""
+    """Refuse what can be refused before a long file is read."""
     kinds = [f"--{name}" for name in ("bits", "alphabet", "states") if getattr(args, name) is not None]
     if len(kinds) > 1:
         raise ValueError(f"give either {kinds[0]} or {kinds[1]}, not both")
     if args.states is None:
-        options.refuse(args, _READER_FLAGS, "belongs to --states, which was not given")
+        # A Touchstone file of channels is read at --frequencies too.
+        options.refuse(
+            args,
+            _READER_FLAGS[bool(getattr(args, "ris_ports", None)) :],
+            "belongs to --states, which was not given",
+        )
+    if args.star is None:
+        options.refuse(args, ["splits"], "belongs to --star, which was not given")
+    else:
+        options.refuse(
+            args, ("alphabet", "states", "amplitude"), "cannot go with the lossless states of --star"
+        )
+    if args.alphabet is None:
+        options.refuse(args, ["transmission"], "needs --alphabet, with the same states' reflection")
     for resolution in args.bits if isinstance(args.bits, list) else [args.bits]:
-        Panel(**ideal(resolution))
+        Panel(**ideal(args, resolution))
     if len(dict(args.stuck or ())) < len(args.stuck or ()):
         raise ValueError("--stuck names an element twice")
 
 
-def ideal(resolution: int | str | None) -> dict[str, Any]:
-    """Arguments of `Panel` for a value of --bits."""
+def ideal(args: argparse.Namespace, resolution: int | str | None) -> dict[str, Any]:
+    """Arguments of `Panel` for a value of --bits, and for --star."""
+    if args.star is not None:
+        if isinstance(resolution, str):
+            raise ValueError(f"--star is a table of states, so --bits must be a number, got {resolution}")
+        star = Panel.star(args.star, 1 if resolution is None else resolution, splits=args.splits)
+        return {"states": star.states, "transmission": star.transmission}
     return {} if resolution is None else {"bits": None if resolution == CONTINUOUS else resolution}
 
 
-def measured(args: argparse.Namespace, supply: Supply) -> dict[str, Any]:
-    """Arguments of `Panel` for --alphabet or --states."""
+def measured(args: argparse.Namespace, n_subcarriers: int) -> dict[str, Any]:
+    """Arguments of `Panel` for --alphabet and --transmission, or for --states."""
     if args.states is None:
-        return {} if args.alphabet is None else {"states": read_alphabet(args.alphabet)}
-    hertz = args.frequencies and _frequencies(args.frequencies, supply.part(0, 1).n_subcarriers)
+        tables = {"states": args.alphabet, "transmission": args.transmission}
+        return {side: read_alphabet(path) for side, path in tables.items() if path is not None}
+    hertz = args.frequencies and _frequencies(args.frequencies, n_subcarriers)
     files = args.states if len(args.states) > 1 else args.states[0]
     return {
         "states": read_panel(
@@ -206,18 +197,33 @@ def _frequencies(words: list[str], n_subcarriers: int) -> Any:
     return np.linspace(hertz[0], hertz[1], n_subcarriers) if span else hertz
 
 
+def with_users_behind(args: argparse.Namespace, supply: Supply) -> Supply:
+    """The channels, with the users of --users-behind on the far side of the panel."""
+    if args.users_behind is None:
+        return supply
+    n_users = supply.part(0, 1).n_users
+    if isinstance(supply.source, Scenario) and isinstance(args.users, list):
+        n_users = max(args.users)
+    for user in args.users_behind:
+        checks.whole("each user of --users-behind", user, 0, n_users - 1)
+    return supply.changed(behind=tuple(user in args.users_behind for user in range(n_users)))
+
+
 def build(
     args: argparse.Namespace,
     states: dict[str, Any],
     supply: Supply,
     n_ris: Any,
     checkpoint: Path | None = None,
-) -> Link:
+) -> Setup:
     """The link that the flags describe, completed from a checkpoint if there is one.
 
     Args:
-        states: From `ideal` or `measured`.
+        args: The flags.
+        states: Arguments of `Panel`, from `ideal` or `measured`.
+        supply: The channels.
         n_ris: This point's value of --n-ris.
+        checkpoint: A network whose streams, utility and panel hold where no flag gives them.
     """
     one = supply.part(0, 1)
     n_streams, utility, own = 1 if one.multiuser else min(2, one.n_tx, one.n_rx), "sum", {}
@@ -225,29 +231,36 @@ def build(
         known = args.utility or (None if one.multiuser else "sum")
         model = load_checkpoint(checkpoint, **({"utility": known} if known else {}))
         n_streams, utility, own = model.n_streams, str(model.utility), model.panel.arguments()
-        if model._arguments["panel"] is None and model._arguments["alphabet"] is None:
-            own = Panel(model._arguments["bits"], amplitude=model._arguments["amplitude"]).arguments()
         if states:
             own = {name: own[name] for name in ("shape", "groups", "stuck")}
     shape = args.shape or (n_ris if isinstance(n_ris, tuple) else None)
     if isinstance(supply.source, Scenario):
         shape = supply.source.grids()[1]
-    if shape is None and own.get("shape") is None and isinstance(args.groups, str | tuple):
-        raise ValueError("--groups needs the panel's --shape ROWSxCOLUMNS, and so one size of a file's panel")
-    labels = _labels(args.groups) if isinstance(args.groups, Path) else args.groups
-    given = {
-        "amplitude": args.amplitude,
-        "shape": shape,
-        "groups": labels,
-        "stuck": args.stuck and dict(args.stuck),
-    }
-    panel = Panel(**own | states | {name: value for name, value in given.items() if value is not None})
+    panel = _panel(args, own | states, shape)
     panel.labels(one.n_ris)
+    if one.behind is not None and one.behind.any() and panel.transmission is None:
+        raise ValueError(
+            "users behind the panel need a STAR panel; give --star, or --alphabet with --transmission"
+        )
     n_streams = n_streams if args.streams is None else args.streams
     if not one.multiuser:
         options.refuse(args, ("weights", "utility"), "is for several users; add --multiuser or --users")
-        return Link(1, n_streams, panel, None, None)
-    return Link(one.n_users, n_streams, panel, args.utility or utility, _weights(args, one))
+        return Setup(n_streams, panel, seed=args.seed, backend=args.backend)
+    weights = _weights(args, one)
+    return Setup(n_streams, panel, one.n_users, weights, args.utility or utility, args.seed, args.backend)
+
+
+def _panel(args: argparse.Namespace, arguments: dict[str, Any], shape: tuple[int, int] | None) -> Panel:
+    """A panel of these `arguments`, with whatever the flags change in them."""
+    if shape is None and arguments.get("shape") is None and isinstance(args.groups, str | tuple):
+        raise ValueError("--groups needs the panel's --shape ROWSxCOLUMNS, and so one size of a file's panel")
+    given = {
+        "amplitude": args.amplitude,
+        "shape": shape,
+        "groups": _labels(args.groups) if isinstance(args.groups, Path) else args.groups,
+        "stuck": args.stuck and dict(args.stuck),
+    }
+    return Panel(**arguments | {name: value for name, value in given.items() if value is not None})
 
 
 def _weights(args: argparse.Namespace, one: Channels) -> list[float] | None:

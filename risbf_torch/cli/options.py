@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Collection, Iterable
+import contextlib
+import io
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from risbf_torch.experiments.methods import WITH_EFFORT
+from risbf_torch.experiments.text import counted as counted
+from risbf_torch.io.disk import together
 from risbf_torch.multistart.backends import BACKENDS
 from risbf_torch.scenarios.presets import NOISE_DBM, PRESETS
 
-_WITH_EFFORT = ("unfolded", "search")
-
 
 def shape(text: str) -> tuple[int, int]:
+    """ROWSxCOLUMNS."""
     rows, _, columns = text.lower().partition("x")
     if not (rows.isdecimal() and columns.isdecimal()):
         raise argparse.ArgumentTypeError(f"must be ROWSxCOLUMNS, as in 8x16; got {text!r}")
@@ -25,16 +29,17 @@ def size(text: str) -> int | tuple[int, int]:
     return shape(text) if "x" in text.lower() else int(text)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
 def add_arguments(parser: argparse.ArgumentParser, many: dict[str, Any]) -> None:
     """`many` holds the settings of the flags that may be swept."""
     add = parser.add_argument_group("the power").add_argument
     add("--snr-db", type=float, metavar="DB", help="transmit power over noise power", **many)
     add("--tx-power-dbm", type=float, metavar="DBM", help="with --noise-dbm, in place of --snr-db", **many)
-    add("--noise-dbm", type=float, metavar="DBM", help=f"{NOISE_DBM:g} in the paper's scenarios")
+    add(
+        "--noise-dbm",
+        type=float,
+        metavar="DBM",
+        help=f"{NOISE_DBM:g} in the scenarios fig3, fig4 and geometry",
+    )
     add = parser.add_argument_group("the solvers").add_argument
     add("--effort", type=int, help="of search (default 2) and unfolded (default 1)")
     add("--backend", choices=BACKENDS, help="numba is the fused kernel; default auto")
@@ -49,14 +54,22 @@ def refuse(args: argparse.Namespace, names: Iterable[str], reason: str) -> None:
 
 def check_effort(args: argparse.Namespace, methods: Collection[str]) -> None:
     """Refuse an effort that none of `methods` would use."""
-    if not set(_WITH_EFFORT) & set(methods):
-        refuse(args, ["effort"], f"belongs to {' and '.join(_WITH_EFFORT)}, not to {', '.join(methods)}")
+    if not set(WITH_EFFORT) & set(methods):
+        refuse(args, ["effort"], f"belongs to {' and '.join(WITH_EFFORT)}, not to {', '.join(methods)}")
 
 
-def solver_flags(args: argparse.Namespace, method: str) -> dict[str, Any]:
-    """Those of the given flags that `method` takes."""
-    given = {"backend": args.backend, "effort": args.effort if method in _WITH_EFFORT else None}
-    return {name: value for name, value in given.items() if value is not None}
+def scenario_name(args: argparse.Namespace) -> str | None:
+    """The preset that the channels are drawn from, or None if they are read."""
+    return None if getattr(args, "from_file", args.file) else args.scenario or "fig3"
+
+
+def noise_dbm(args: argparse.Namespace) -> float | None:
+    """The noise power, if --noise-dbm or a scenario in physical units gives it."""
+    return (
+        NOISE_DBM
+        if args.noise_dbm is None and scenario_name(args) in ("fig3", "fig4", "geometry")
+        else args.noise_dbm
+    )
 
 
 def snr_db(args: argparse.Namespace, given: float | None, tx_power_dbm: float | None) -> float:
@@ -65,8 +78,7 @@ def snr_db(args: argparse.Namespace, given: float | None, tx_power_dbm: float | 
         if tx_power_dbm is not None or args.noise_dbm is not None:
             raise ValueError("give either --snr-db, or --tx-power-dbm with --noise-dbm, not both")
         return given
-    name = None if args.file else args.scenario or "fig3"
-    noise = NOISE_DBM if args.noise_dbm is None and name in ("fig3", "fig4") else args.noise_dbm
+    name, noise = scenario_name(args), noise_dbm(args)
     if tx_power_dbm is not None and noise is not None:
         return tx_power_dbm - noise
     if name is None or tx_power_dbm is not None or args.noise_dbm is not None:
@@ -74,12 +86,16 @@ def snr_db(args: argparse.Namespace, given: float | None, tx_power_dbm: float | 
     return PRESETS[name].snr_db
 
 
-def keep_inputs(targets: Iterable[Path | None], args: argparse.Namespace) -> None:
-    """Refuse to write over a file that the command reads, or to write one file twice."""
+def keep_inputs(targets: Iterable[Path | None], args: argparse.Namespace, more: Iterable[Any] = ()) -> None:
+    """Refuse to write over a file that the command reads, or to write one file twice.
+
+    The inputs are the files that the usual flags name, and any paths in `more`.
+    """
     named = [
-        getattr(args, name, None) for name in ("file", "alphabet", "checkpoint", "metal", "empty", "groups")
+        getattr(args, name, None)
+        for name in ("file", "alphabet", "transmission", "checkpoint", "metal", "empty", "groups")
     ]
-    inputs = [path.expanduser() for path in (*named, *(args.states or ())) if isinstance(path, Path)]
+    inputs = [path.expanduser() for path in (*named, *(args.states or ()), *more) if isinstance(path, Path)]
     written = [path.expanduser().resolve() for path in targets if path]
     for target in written:
         if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
@@ -88,6 +104,9 @@ def keep_inputs(targets: Iterable[Path | None], args: argparse.Namespace) -> Non
             raise ValueError(f"{target} is named for two outputs; give each its own name")
 
 
-def served(weights: list[float] | None) -> list[int] | slice:
-    """An index of the users who are to get anything."""
-    return [user for user, weight in enumerate(weights or ()) if weight > 0] or slice(None)
+@contextlib.contextmanager
+def writing() -> Iterator[None]:
+    """Replace all the files that the block writes, or none. What it prints is shown only once they are."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed, together():
+        yield
+    print(printed.getvalue(), end="")

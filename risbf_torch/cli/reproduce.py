@@ -1,4 +1,4 @@
-"""`risbf reproduce`."""
+"""`risbf reproduce`: published figures, measured and drawn again."""
 
 from __future__ import annotations
 
@@ -7,13 +7,17 @@ import time
 from pathlib import Path
 
 from risbf_torch import checks
-from risbf_torch.io.results import check_folder
+from risbf_torch.io.disk import check_folder
 
 _FULL, _QUICK = 1000, 100
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("figure", choices=["fig2", "fig3", "fig4", "all"])
+    parser.add_argument(
+        "figure",
+        choices=["fig2", "fig3", "fig4", "all", "pilots"],
+        help="one of the paper's figures, or all three; or the benchmark of estimation from pilots",
+    )
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help=f"only {_QUICK} realisations")
     size.add_argument("--count", type=int, help=f"realisations; default {_FULL}")
@@ -23,14 +27,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from risbf_torch.experiments.paper import FIGURES, reproduce
+    from risbf_torch.experiments import paper, pilot_benchmark
 
     count = checks.whole("--count", args.count if args.count is not None else _QUICK if args.quick else _FULL)
     seed, folder = checks.whole("--seed", args.seed, 0), args.out.expanduser()
     check_folder(folder)
-    for name in FIGURES if args.figure == "all" else [args.figure]:
+    for name in paper.FIGURES if args.figure == "all" else [args.figure]:
         began = time.perf_counter()
-        reproduce(name, folder, count, seed)
+        if name == pilot_benchmark.NAME:
+            pilot_benchmark.reproduce(folder, count, seed)
+        else:
+            paper.reproduce(name, folder, count, seed)
         print(
             f"Wrote {folder / name}.png, .pdf, .csv and .json in {time.perf_counter() - began:.0f} s",
             flush=True,

@@ -1,1 +1,1 @@
-"""The paper's figures and the comparisons."""
+"""Comparisons of methods on the same channels, and the figures that reproduce published results."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from risbf_torch.experiments.sweep import Row
+from risbf_torch.experiments.rows import Row
 
 HEADER = ("panel", "curve", "iterations", "multiplications")
 # The sizes of Fig. 4.

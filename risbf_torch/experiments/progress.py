@@ -1,4 +1,4 @@
-"""Progress on stderr: a bar on a terminal, and a plain line now and then in a log."""
+"""Progress on stderr: a bar in a terminal or a notebook, and a plain line now and then in a log."""
 
 from __future__ import annotations
 
@@ -11,9 +11,14 @@ _LINE_SECONDS = 30.0
 
 
 @contextlib.contextmanager
-def progress(total: int, description: str, done: int = 0) -> Iterator[Callable[[int], object]]:
-    """A function to tell of finished channels. Nothing appears unless the work lasts."""
-    if sys.stderr.isatty():
+def progress(
+    total: int, description: str, done: int = 0, shown: bool = True
+) -> Iterator[Callable[[int], object]]:
+    """Yield a function to call with each number of finished channels. Short work shows nothing."""
+    if not shown:
+        yield lambda count: None
+        return
+    if sys.stderr.isatty() or "ipykernel" in sys.modules:
         from tqdm import tqdm
 
         with tqdm(total=total, initial=done, desc=description, unit="ch", delay=1, leave=False) as bar:

@@ -1,170 +1,154 @@
-"""Several solvers on the same channels, as rows of means with confidence intervals."""
+"""Run several solvers on the same channels, and score them on the true ones."""
 
 from __future__ import annotations
 
-import csv
-import io
-import json
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from risbf_torch import __version__
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.rates import true_rate, user_rates
+from risbf_torch.core.rates import scored
 from risbf_torch.core.solution import Solution
+from risbf_torch.experiments.knowledge import Knowledge
+from risbf_torch.experiments.methods import Solver
 from risbf_torch.experiments.supply import LONGEST_CHUNK, Supply
-from risbf_torch.io.disk import atomic
-from risbf_torch.statistics import mean_and_interval
-
-FORMAT_VERSION = 1
-Solver = Callable[[Channels, float], Solution]
 
 
 @dataclass(frozen=True)
 class Curve:
-    """A solver, the curve that it is measured against, and the error of the channels that it sees."""
+    """One method of a sweep.
+
+    Attributes:
+        label: Its name in tables and legends.
+        solver: The function that solves the channels that it sees.
+        against: The label of the curve over which its gain is measured, if there is one.
+        knowledge: What it sees of the channels.
+        new_precoder: If given, a function of (truth, solution, snr_db) that replaces the solver's precoder.
+        needs_copy: Whether the solver is a user's, which could change its channels in place.
+    """
 
     label: str
     solver: Solver
     against: str = ""
-    estimation_error: float = 0.0
+    knowledge: Knowledge = field(default_factory=Knowledge)
+    new_precoder: Callable[[Channels, Solution, float], Solution] | None = None
+    needs_copy: bool = False
 
 
 @dataclass(frozen=True)
 class Point:
-    """One place on the x axis of one panel. With `x` None, the axis counts the iterations of a history."""
+    """One point of a sweep: the channels, the SNR, the curves, and the users' weights that those use."""
 
-    panel: str
-    x: float | str | None
     supply: Supply
     snr_db: float
     curves: Sequence[Curve] = field(repr=False)
-    weights: Sequence[float] | None = None  # those that the solvers use
+    weights: Sequence[float] | None = None
 
 
-class Row(NamedTuple):
-    """Means over `count` channels, in bit/s/Hz. `gain` is the paired difference from the curve `against`."""
+class Measurement(NamedTuple):
+    """What one curve reached at one point. Rates are in bit/s/Hz, on the true channels.
 
-    panel: str
-    curve: str
-    x: float | str
-    rate: float
-    rate_ci95: float
-    against: str
-    gain: float
-    gain_ci95: float
+    Attributes:
+        rates: [count]; with several users, the weighted sums.
+        user_rates: [count, n_users], or None for one user.
+        expected_rates: [count], what the solver predicted from an estimate that knows its error, or from
+            channels without their coupling. Otherwise None.
+        history: [count, n_layers + 1], if the solver kept one.
+        iterations: The mean count.
+        time_s: The solver's mean wall-clock time for each channel, in a batch.
+        estimate_time_s: The same for simulating the pilots and estimating from them, or None without pilots.
+    """
+
+    rates: np.ndarray
+    user_rates: np.ndarray | None
+    expected_rates: np.ndarray | None
+    history: np.ndarray | None
     iterations: float
-    count: int  # type: ignore[assignment]
+    time_s: float
+    estimate_time_s: float | None = None
 
 
-class Outcome(NamedTuple):
-    """What one curve reached on the true channels."""
-
-    rates: np.ndarray  # [count, 1], or [count, length] of a history
-    user_rates: np.ndarray | None  # [count, n_users]
-    mean_iterations: float
-
-
-def on_truth(
-    solution: Solution, truth: Channels, seen: Channels, snr_db: float, weights: Sequence[float] | None
-) -> Solution:
-    """A solution that was found on `seen`, with the rates that it gives on `truth`."""
-    if seen is truth:
-        return solution
-    each = user_rates(truth, solution.precoder, solution.phi, snr_db) if truth.multiuser else None
-    return replace(solution, rate=true_rate(solution, truth, seen, snr_db, weights), user_rates=each)
-
-
-def measure(point: Point, advance: Callable[[int], object], longest: int = LONGEST_CHUNK) -> list[Row]:
-    """The rows of `point`. `advance` hears of each channel that a curve has finished."""
-    return summarise(point, run_point(point, advance, longest))
+def solve_chunk(curve: Curve, point: Point, truth: Channels, seen: Channels) -> tuple[Solution, float]:
+    """Solve `seen` and score the solution on `truth`. Also return the seconds that solving took."""
+    own = (
+        seen.with_parts(**{key: part.clone() for key, part in seen.parts.items()})
+        if curve.needs_copy
+        else seen
+    )
+    began = time.perf_counter()
+    found = curve.solver(own, point.snr_db)
+    if curve.new_precoder is not None:
+        found = curve.new_precoder(truth, found, point.snr_db)
+    if truth.device.type == "cuda":
+        torch.cuda.synchronize(truth.device)
+    seconds = time.perf_counter() - began
+    if curve.knowledge.ignore_coupling and curve.new_precoder is None and found.expected_rate is None:
+        found = replace(found, expected_rate=scored(found, seen, point.snr_db, point.weights).rate)
+    return scored(found, truth, point.snr_db, point.weights), seconds
 
 
 def run_point(
-    point: Point, advance: Callable[[int], object], longest: int = LONGEST_CHUNK
-) -> dict[str, Outcome]:
-    """Every curve's solver on the same channels."""
+    point: Point,
+    advance: Callable[[int], object],
+    longest: int = LONGEST_CHUNK,
+    on_failure: Callable[[str, Exception], None] | None = None,
+) -> dict[str, Measurement]:
+    """Measure every curve of `point` on the same channels.
+
+    Args:
+        point: What to run.
+        advance: Is called with the number of channels that a curve has just finished.
+        longest: The most channels that a solver gets at once.
+        on_failure: Is called with the label and the error of a solver that raises, whose curve is then
+            left out. By default the error is raised.
+    """
     chunks: dict[str, list[tuple[Any, ...]]] = {curve.label: [] for curve in point.curves}
-    supply = point.supply
-    for first, truth in supply.chunks(longest):
-        errors = {curve.estimation_error for curve in point.curves}
-        estimates = {error: supply.estimate(truth, first, error) for error in errors}
+    estimating = {curve.knowledge: 0.0 for curve in point.curves}
+    for first, truth in point.supply.chunks(longest):
+        seen: dict[Knowledge, Channels] = {}
         for curve in point.curves:
-            seen = estimates[curve.estimation_error]
-            with torch.no_grad():
-                found = on_truth(curve.solver(seen, point.snr_db), truth, seen, point.snr_db, point.weights)
-            rates: Any = found.rate[:, None] if found.history is None else found.history
-            chunks[curve.label].append((rates, found.user_rates, found.iterations))
-            advance(len(rates))
-    outcomes = {}
-    for label, parts in chunks.items():
-        rates, users, iterations = zip(*parts, strict=True)
-        outcomes[label] = Outcome(
-            torch.cat(rates).double().numpy(),
-            None if users[0] is None else torch.cat(users).double().numpy(),
-            int(torch.cat(iterations).sum()) / supply.count,
+            if curve.label in chunks:
+                if curve.knowledge not in seen:
+                    began = time.perf_counter()
+                    seen[curve.knowledge] = curve.knowledge.seen(truth, point.supply, first)
+                    estimating[curve.knowledge] += time.perf_counter() - began
+                try:
+                    found, seconds = solve_chunk(curve, point, truth, seen[curve.knowledge])
+                except Exception as error:
+                    if on_failure is None:
+                        raise
+                    on_failure(curve.label, error)
+                    del chunks[curve.label]
+                else:
+                    arrays = found.rate, found.user_rates, found.expected_rate, found.history
+                    chunks[curve.label].append((*arrays, int(found.iterations.sum()), seconds))
+            advance(len(truth))
+    return {
+        curve.label: _joined(
+            chunks[curve.label], estimating[curve.knowledge] if curve.knowledge.pilots else None
         )
-    return outcomes
+        for curve in point.curves
+        if curve.label in chunks
+    }
 
 
-def summarise(point: Point, outcomes: Mapping[str, Outcome]) -> list[Row]:
-    """The means, and the paired gains."""
-    columns = {label: outcome.rates.T for label, outcome in outcomes.items()}
-    width = max(map(len, columns.values()))
-    rows = []
-    for curve in point.curves:
-        own, other = columns[curve.label], columns.get(curve.against)
-        for q in range(len(own) if len(own) > 1 else width):
-            rate = own[min(q, len(own) - 1)]
-            gain = (
-                (math.nan,) * 2 if other is None else mean_and_interval(rate - other[min(q, len(other) - 1)])
-            )
-            rows.append(
-                Row(
-                    point.panel,
-                    curve.label,
-                    q if point.x is None else point.x,
-                    *mean_and_interval(rate),
-                    curve.against,
-                    *gain,
-                    outcomes[curve.label].mean_iterations,
-                    point.supply.count,
-                )
-            )
-    return rows
+def _joined(chunks: list[tuple[Any, ...]], estimate_seconds: float | None) -> Measurement:
+    def joined(parts: Sequence[Tensor]) -> Any:
+        return None if parts[0] is None else torch.cat(list(parts)).double().numpy(force=True)
 
-
-def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A CSV in which text stays text, whatever a spreadsheet would make of its first character."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):
-            return "'" + value if value.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else value
-        return "" if math.isnan(value) else f"{value:.8g}"
-
-    text = io.StringIO()
-    table: list[list[Any]] = [
-        [*header, "format_version"],
-        *([*map(cell, row), FORMAT_VERSION] for row in rows),
-    ]
-    csv.writer(text).writerows(table)
-    with atomic(path) as file:
-        file.write(text.getvalue().encode(errors="replace"))
-
-
-def write_json(path: Path, contents: dict[str, Any]) -> None:
-    stamp = {"format_version": FORMAT_VERSION, "risbf_version": __version__}
-    with atomic(path) as file:
-        file.write(json.dumps(stamp | contents, indent=1, default=str).encode())
-
-
-def write_rows(stem: Path, rows: list[Row], x_name: str, settings: dict[str, Any]) -> None:
-    """`stem`.csv, and the settings that made it in `stem`.json."""
-    write_table(Path(f"{stem}.csv"), [x_name if name == "x" else name for name in Row._fields], rows)
-    write_json(Path(f"{stem}.json"), settings)
+    rates, users, expected, history, iterations, seconds = zip(*chunks, strict=True)
+    count = sum(map(len, rates))
+    return Measurement(
+        joined(rates),
+        joined(users),
+        joined(expected),
+        joined(history),
+        sum(iterations) / count,
+        sum(seconds) / count,
+        None if estimate_seconds is None else estimate_seconds / count,
+    )
