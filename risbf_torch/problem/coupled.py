@@ -9,8 +9,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from risbf_torch.core.coupling import loop_matrix, lu_factors, solve_linear
+from risbf_torch.core.coupling import MOST_PASSIVE_GAIN, loop_matrix, lu_factors, solve_linear
+from risbf_torch.core.numerics import power
 from risbf_torch.problem.paths import Paths, PathsResponse
+
+_LARGEST_LOAD = MOST_PASSIVE_GAIN + 1e-4  # above every state that is allowed, whatever the rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +87,14 @@ class CoupledResponse:
 
     def __init__(self, link: Coupled, phi: Tensor) -> None:
         self.link, self.phi = link, phi
-        self._factors = lu_factors(loop_matrix(link.coupling, phi))
+        # Extrapolation leaves the hull of the states, where a load would amplify and the loop may resonate.
+        self._loads = phi * (power(phi) / _LARGEST_LOAD**2).clamp_min(1).rsqrt()
+        self._factors = lu_factors(loop_matrix(link.coupling, self._loads))
 
     @cached_property
     def _heard(self) -> Tensor:
         """receive Phi (I - S Phi)^-1, [batch, K, n_out, n_paths]."""
-        loaded = self.link.paths.receive[..., : self.link.n_paths] * self.phi[..., None, :]
+        loaded = self.link.paths.receive[..., : self.link.n_paths] * self._loads[..., None, :]
         return torch.linalg.lu_solve(*self._factors, loaded.mH, adjoint=True).mH
 
     @cached_property

@@ -54,7 +54,7 @@ class Wiring:
         self.absent, panel = panel is None, panel or Panel()
         labels = panel.labels(n_ris).numpy()  # first, since it checks the panel against the channels
         self.n_states, self.amplitude, self._rank = panel.n_states, panel.amplitude, rank
-        self._n_elements, self._two_sided = n_ris, two_sided
+        self._n_elements = n_ris
         table, stuck = panel.states.numpy(), dict(panel.stuck)
         if two_sided:
             assert panel.transmission is not None
@@ -114,21 +114,6 @@ class Wiring:
     def leader_states(self) -> ndarray:
         """[1 or K, n_controls, n_states], the states of each control's first element."""
         return self._table[:, self.leaders]
-
-    def typical(self, table: ndarray) -> ndarray:
-        """What stands for each control in a start, [n_states, 1 or n_controls], from a `table` by paths.
-
-        That is its first path in mid-band. A STAR control adds its back a quarter turn away, or a start
-        would never transmit. Of the two turns, one may cancel the front, so the other is taken.
-        """
-        middle = table[len(table) // 2]
-        if middle.shape[1] == 1:
-            return middle
-        front = middle[:, self.first_paths]
-        if not self._two_sided:
-            return front
-        back = 1j * middle[:, (self.first_paths + np.append(self.first_paths[1:], self.n_paths)) // 2]
-        return front + np.where((front.conj() * back).real.sum(0) < -1e-9, -back, back)
 
     def control_paths(self) -> list[slice]:
         """The paths of each control."""
