@@ -6,14 +6,29 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from risbf_torch.core.coupling import MOST_PASSIVE_GAIN, loop_matrix, lu_factors, solve_linear
 from risbf_torch.core.numerics import power
 from risbf_torch.problem.paths import Paths, PathsResponse
+from risbf_torch.problem.schedule import PULL, SURFACE_EXTRAPOLATION, SURFACE_STEP, paper_layers
 
 _LARGEST_LOAD = MOST_PASSIVE_GAIN + 1e-4  # above every state that is allowed, whatever the rounding
+
+
+def coupled_layers(count: int = 32) -> np.ndarray:
+    """`Schedule.layers` that anneal one user's coupled link from a soft start.
+
+    The layers that were tuned without coupling take a few long steps. Near a resonance of the loop, the
+    gradient holds only over a short distance, so these take many short ones.
+    """
+    layers = paper_layers(count)
+    layers[:, SURFACE_STEP] = np.geomspace(0.4, 0.6, count)
+    layers[:, SURFACE_EXTRAPOLATION] = 0.9
+    layers[:, PULL] = np.linspace(-1.25, 0.05, count)
+    return layers
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,12 +78,15 @@ def _solution(batch: Batch, outcome: Outcome) -> Solution:
             precoder, rates = precoder * (weights > 0)[..., None, None, None], rates * (weights > 0)
         rate = (rates * weights).sum(-1).to(rates.dtype)
     precoder = precoder if channels.multiuser else precoder.squeeze(2)
-    states, phi = batch.relaxation.element_states(outcome.setting), wiring.element_phi(outcome.phi).squeeze(1)
+    states = batch.relaxation.element_states(outcome.setting)
+    phi, relaxed = (wiring.element_phi(x).squeeze(1) for x in (outcome.phi, outcome.relaxed))
+    if batch.panel is None and channels.behind is not None:  # no RIS sends nothing to either side
+        phi, relaxed = torch.cat([phi, phi], -1), torch.cat([relaxed, relaxed], -1)
     fields = {
         "precoder": precoder if channels.wideband else precoder.squeeze(1),
         "states": states,
         "phi": phi,
-        "relaxed": wiring.element_phi(outcome.relaxed).squeeze(1),
+        "relaxed": relaxed,
         "rate": rate,
         "iterations": outcome.iterations,
         "history": outcome.history if outcome.history.shape[1] else None,
@@ -100,10 +103,10 @@ def _solution(batch: Batch, outcome: Outcome) -> Solution:
 def _transmission(batch: Batch, states: Tensor | None, phi: Tensor) -> Tensor | None:
     """What a STAR panel passes to its back, whether or not the channels have a user there."""
     table, n_ris = None if batch.panel is None else batch.panel.transmission, batch.channels.n_ris
-    if table is None or states is None:
-        return None
     if phi.shape[-1] > n_ris:
         return phi[..., n_ris:]
+    if table is None or states is None:
+        return None
     table = table.to(phi).expand(-1, n_ris, -1)
     return table[:, torch.arange(n_ris, device=phi.device), states].transpose(0, 1).squeeze(1)
 

@@ -11,8 +11,10 @@ from risbf_torch.core.panel import Panel
 from risbf_torch.descent import readout
 from risbf_torch.models.pretrained import load_pretrained
 from risbf_torch.multistart import backends
+from risbf_torch.multistart.annealing import for_states
 from risbf_torch.multistart.passes import Passes
 from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.coupled import coupled_layers
 from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.schedule import EXACT, NORMALISED, Schedule
 from risbf_torch.solvers.options import Options
@@ -25,9 +27,14 @@ def exact(batch: Batch, options: Options) -> Outcome:
 
 
 def unfolded(batch: Batch, options: Options) -> Outcome:
-    """The shipped network that suits `batch`."""
+    """The shipped network that suits `batch`. One user's coupled link takes `coupled_layers` instead."""
     descend = backends.choose(options.backend, batch, backends.gradient_or_device(batch))
     schedule, start = shipped(batch.relaxation.n_states, batch.n_users > 1)
+    if batch.n_users == 1 and not batch.link_kind.IS_LINEAR:
+        schedule, start = (
+            Schedule(NORMALISED, for_states(coupled_layers(), batch.relaxation.n_states)),
+            "soft",
+        )
     return Passes(descend, descend, schedule, start, options.effort or 1, options.seed, options.history)(
         batch
     )
