@@ -56,6 +56,7 @@ channels = from_paths(
     trace(*ris, *receiver),
     trace(*transmitter, *receiver),
     frequencies=rt.subcarrier_frequencies(16, 480e3),
+    shape=ris[1],  # so that the states are written row by row
 )
 for method in ("no_ris", "static", "search"):
     solution = rb.solve(channels, snr_db=115.0, n_streams=2, bits=2, method=method)

@@ -1,17 +1,13 @@
-"""`risbf sample`."""
+"""`risbf sample`: write a file of channels as plain arrays, to show the layout that needs no explaining."""
 
 from __future__ import annotations
 
 import argparse
 import shlex
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from risbf_torch import checks
-from risbf_torch.io.disk import atomic
-from risbf_torch.io.results import check_target
+from risbf_torch.io.disk import check_target, save_arrays
 from risbf_torch.scenarios.presets import PRESETS, preset
 
 # Every size differs from the others, so that the printed shapes cannot be misread.
@@ -39,18 +35,12 @@ def run(args: argparse.Namespace) -> None:
     n_users = None if args.users is None else checks.whole("--users", args.users)
     scenario = preset("fig3", n_users=n_users, **_SIZES)
     channels = scenario.draw(checks.whole("--count", args.count), checks.whole("--seed", args.seed, 0))
-    arrays: dict[str, Any] = {name: part.numpy() for name, part in channels.parts.items()}
-    with atomic(path) as file:
-        if path.suffix.lower() == ".npz":
-            np.savez(file, **arrays)
-        else:
-            import scipy.io
-
-            scipy.io.savemat(file, arrays)
+    arrays = {name: part.numpy() for name, part in channels.parts.items()}
+    save_arrays(path, arrays)
     print(f"Wrote {path}: complex amplitude gains, path loss included, with H = h_sd + h_rd diag(phi) h_sr")
     for name, array in arrays.items():
-        *ends, meaning = _MEANINGS[name]
-        axes = ["realisations", *["users"] * (array.ndim - 3), *ends]
+        *matrix_axes, meaning = _MEANINGS[name]
+        axes = ["realisations", *["users"] * (array.ndim - 3), *matrix_axes]
         sizes = " x ".join(f"{n} {axis}" for n, axis in zip(array.shape, axes, strict=True))
         print(f"  {name}  {sizes}: {meaning}")
     flags = f"--snr-db {PRESETS['fig3'].snr_db:g}" + " --multiuser" * channels.multiuser

@@ -138,7 +138,7 @@ class ChannelSearch:
             return alternatives.oddity(arrays, self._request)
 
         best, *rivals = sorted(found, key=oddity)
-        rivals = [rival for rival in rivals if oddity(rival)[0] == oddity(best)[0]]
+        rivals = [rival for rival in rivals if _is_plausible(rival, best) or oddity(rival) == oddity(best)]
         if rivals and oddity(rivals[0]) == oddity(best):
             raise RefusedError(f"more than one reading fits; choose one of these:{listing([best, *rivals])}")
         doubts = [_not_the_only_one([best, *rivals])] if rivals else []

@@ -46,3 +46,26 @@ def test_scenario_flags_and_estimation_error(risbf):
     result = rb.read_solution("r.npz")
     assert_allclose(result.rate, plain_rate(truth, result.precoder, result.phi, 115.0), rtol=1e-4)
     assert (result.rate < rb.solve(truth, 115.0, 1, None).rate).all()
+
+
+def test_the_printed_readings_can_be_pasted(risbf):
+    g, h_r = hops((5,), direct=False)
+    np.savez("a.npz", G=g.transpose(1, 0, 2), Hr=h_r.transpose(1, 0, 2))
+    solve = shlex.split("solve a.npz --snr-db 0 --method static --out r.npz")
+    code, out, err = risbf.run(solve)
+    assert (code, err.count("\n")) == (1, 1)
+    (line,) = [line for line in out.splitlines() if "5 realisations, 9 elements, 4 tx, 3 rx" in line]
+    risbf(*solve, *shlex.split(line.partition("rx: ")[2]))
+    result = np.load("r.npz")
+    assert_allclose(result["rate"], plain_rate(rb.Channels(g, h_r), result["precoder"], result["phi"], 0.0))
+
+
+def test_a_file_for_each_hop_with_stated_users(risbf):
+    g, h_r = hops((5,), direct=False)
+    np.save("G.npy", g)
+    scipy.io.savemat("users.mat", {"Hr": h_r.T})
+    files = ["--h-sr", "G.npy", "--h-rd", "users.mat:Hr: element user realisation"]
+    assert "3 users with 1 antenna" in risbf("solve", *files, "--snr-db", 0, "--method", "static")
+    assert "3 users" in risbf("compare", *files, "--snr-db", 0, "--methods", "static", "random")
+    assert "is an input" in risbf.refuses("solve", *files, "--snr-db", 0, "--out", "users.mat")
+    assert "power is unknown" in risbf.refuses("solve", *files)

@@ -276,3 +276,64 @@ def test_states_that_amplify_draw_a_warning(tmp_path):
         rb.read_alphabet(tmp_path / "a.csv")
     with pytest.warns(UserWarning, match="real gains"):
         rb.DACBPG(1, alphabet=[0, 90, 180, 270])
+
+
+@pytest.mark.parametrize("titles", ["D1,D2", "state A,state B", "V1 (V),V2 (V)"])
+def test_states_named_by_two_columns_are_matched_by_name(titles):
+    rows = ["0,0,27,1,0", "0,1,27,0,1", "1,0,27,-1,0", "1,1,27,0,-1"]
+    later = [rows[i].replace("27", "29") for i in (3, 2, 0, 1)]
+    numbered = [f"{number + 100},{row}" for number, row in enumerate(rows + later)]
+    Path("a.csv").write_text("\n".join([f"run,{titles},GHz,re,im", *numbered]))
+    said = []
+    assert_allclose(
+        rb.read_panel("a.csv", 28e9, report=said.append).states.ravel(), [1, 1j, -1, -1j], atol=1e-12
+    )
+    assert "{} 1, {} 0".format(*titles.split(",")) in said[0]
+    Path("a.csv").write_text("\n".join([f"{titles},GHz,re,im", *rows]))
+    assert_allclose(rb.read_alphabet("a.csv"), [1, 1j, -1, -1j])
+
+
+def test_rows_whose_names_do_not_pair_up_draw_a_warning():
+    Path("a.csv").write_text("D1,D2,GHz,re,im\n0,0,27,1,0\n0,1,27,0,1\n1,0,29,-1,0\n0,0,29,1,0\n")
+    with pytest.warns(UserWarning, match="by position, though they differ in 'D1'"):
+        rb.read_panel("a.csv", 28e9, report=None)
+
+
+def test_a_second_condition_does_not_multiply_the_states():
+    rows = [f"{state},{degrees},{ghz},1,{state}" for state in (0, 1) for degrees in (0, 30) for ghz in (3, 4)]
+    Path("a.csv").write_text("\n".join(["state,incidence,GHz,re,im", *rows]))
+    with pytest.raises(ValueError, match="once at each frequency"):
+        rb.read_panel("a.csv", BAND)
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "# GHz S RI R 50\n{}",
+        "# GHz S RI R\n{}",
+        "# GHz S RI R 377\n{}\n! Gamma 0 1\n! Port Impedance50 0",
+        "[Version] 2.0\n# GHz S RI R 1\n[Number of Ports] 1\n[Reference] 50\n[Network Data]\n{}",
+    ],
+)
+def test_files_are_converted_to_the_first_reference_impedance(files, head):
+    loads = np.array([5 + 377j, 5 - 377j])
+    for name, text, load, ohms in zip(files, ["# GHz S RI R 377\n{}", head], loads, (377, 50), strict=True):
+        reflection = (load - ohms) / (load + ohms)
+        Path(name).write_text(text.format(f"28 {reflection.real} {reflection.imag}"))
+    with pytest.warns(
+        UserWarning, match="1.s1p is relative to 50 ohms and 0.s1p to 377 ohms; it was converted"
+    ):
+        assert_allclose(rb.read_panel(files, report=None).states.ravel(), (loads - 377) / (loads + 377))
+
+
+def test_port_impedances_as_scikit_rf_writes_them(files):
+    import skrf
+
+    for name, value in zip(files, (0.9, -0.8), strict=True):
+        band = skrf.Frequency(27, 29, 3, "GHz")
+        network = skrf.Network(frequency=band, s=np.full((3, 1, 1), value), z0=[376, 377, 378], name="cell")
+        network.write_touchstone(name, write_z0=True)
+    assert_allclose(rb.read_panel(files, 28e9, report=None).states.ravel(), [0.9, -0.8])
+    Path(files[1]).write_text("# GHz S RI R 0\n28 -0.8 0\n")
+    with pytest.warns(UserWarning, match="an unknown impedance.*could not be converted"):
+        rb.read_panel(files, 28e9, report=None)

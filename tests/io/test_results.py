@@ -1,3 +1,4 @@
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -97,3 +98,42 @@ def test_a_setting_may_be_none_but_the_solution_must_be_one(tmp_path):
         assert torch.equal(rb.read_solution(tmp_path / name).phi, solution.phi)
     with pytest.raises(ValueError, match="must be a Solution"):
         rb.write_solution(tmp_path / "a.csv", solution.phi)
+
+
+def with_every_field(lead=(2,)):
+    """A STAR panel's solution on an estimate, with a least SNR that one channel cannot meet."""
+    _, plain = several_users(lead)
+    phi = torch.cat([plain.phi, 1j * plain.phi], -1) / 2**0.5
+    snr_db = torch.where(plain.rate == plain.rate.max(), torch.inf, plain.rate)
+    return dataclasses.replace(
+        plain, phi=phi, relaxed=phi, expected_rate=plain.rate / 2, snr_db=snr_db, transmission=phi[..., 5:]
+    )
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize("lead", [(), (2, 1)])
+def test_every_field_comes_back_beside_a_setting_of_the_same_name(tmp_path, suffix, lead):
+    solution = with_every_field(lead)
+    rb.write_solution(tmp_path / f"a{suffix}", solution, snr_db=3.0)
+    torch.testing.assert_close(
+        vars(rb.read_solution(tmp_path / f"a{suffix}")), vars(solution), rtol=0, atol=0
+    )
+    rb.write_solution(tmp_path / f"a{suffix}", several_users(lead)[1], snr_db=3.0, expected_rate=1.0)
+    read = rb.read_solution(tmp_path / f"a{suffix}")
+    assert (read.snr_db, read.expected_rate) == (None, None)
+
+
+@pytest.mark.parametrize("name", ["result.npz", "result.mat"])
+def test_format_3_still_opens(name):
+    torch.testing.assert_close(vars(rb.read_solution(KEPT.with_name("v3") / name)), vars(with_every_field()))
+
+
+def test_a_csv_has_the_fields_of_format_3_after_the_states(tmp_path):
+    solution = with_every_field()
+    rb.write_solution(tmp_path / "a.csv", solution)
+    for path in (tmp_path / "a.csv", KEPT.with_name("v3") / "result.csv"):
+        table = np.loadtxt(path, delimiter=",")
+        assert path.read_text().split(",")[5:8] == ["expected_rate", "least_snr_db", "transmission_real_0"]
+        assert_array_equal(table[:, :5], solution.states)
+        assert_allclose(table[:, 5:7].T, [solution.expected_rate, solution.snr_db])
+        assert_allclose(table[:, 7::2] + 1j * table[:, 8::2], solution.transmission.flatten(1), atol=1e-8)

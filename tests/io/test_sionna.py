@@ -156,6 +156,38 @@ def test_cascaded_channels_with_states_that_vary_with_frequency():
     assert_allclose(precoded_channel(channels, solution, 0.0)[:, 0, :, 0, :, 0], want, atol=1e-12)
 
 
+def test_shape_renumbers_the_elements_as_sionnas_arrays_place_them():
+    array = phy.channel.tr38901.AntennaArray(3, 4, "single", "V", "omni", 3.5e9)
+    _, y, z = array.ant_pos.T
+    places = torch.complex(y, z).reshape(1, 1, 12, 1, 1, 1, 1)
+    channels = from_ofdm(places, places.transpose(2, 4), shape=(3, 4))
+    for grid in (hop.reshape(3, 4) for hop in channels.hops):
+        assert (grid.real.diff(dim=1) > 0).all() and not grid.imag.diff(dim=1).any()
+        assert (grid.imag.diff(dim=0) < 0).all() and not grid.real.diff(dim=0).any()
+    with pytest.raises(ValueError, match=r"12 elements.*dual polarisation"):
+        from_ofdm(places, places.transpose(2, 4), shape=(3, 2))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_without_shape_a_panels_columns_draw_a_warning():
+    hops, panel = (drawn(1, 12, 4), drawn(1, 3, 12)), rb.Panel(shape=(3, 4), groups="columns")
+    with pytest.warns(UserWarning, match="shape"):
+        rb.solve(from_ofdm(*hops)[0], 0.0, panel=panel, method="static")
+    rb.solve(from_ofdm(*hops, shape=(3, 4)), 0.0, panel=panel, method="static")
+    rb.solve(from_ofdm(*hops), 0.0, method="static")
+
+
+def test_a_coupled_or_star_panel_reaches_sionna_as_it_was_solved():
+    plain = from_ofdm(*users(1), multiuser=True)
+    coupled, star = plain.with_coupling(0.05 * torch.ones(12, 12)), plain.with_behind([False, True, True])
+    for channels, panel in ((coupled, rb.Panel(2)), (star, rb.Panel.star("coupled_phases"))):
+        solution = rb.solve(channels, 135.0, 1, panel=panel, method="random")
+        power = precoded_channel(channels, solution, 135.0)[:, :, 0, 0].abs() ** 2
+        own = power.diagonal(dim1=1, dim2=2)
+        rates = torch.log2(1 + own / (1 + power.sum(2).movedim(1, -1) - own)).mean(2)
+        assert_allclose(solution.user_rates, rates, atol=1e-4)
+
+
 FREE_SPACE = """
 from sionna import phy, rt
 import numpy as np
@@ -184,11 +216,33 @@ readings = [
     from_ofdm(*(hop.cfr(offsets, normalize_delays=False) for hop in paths)),
 ]
 np.save("hops.npy", [[hop.flatten().numpy() for hop in channels.hops] for channels in readings])
+
+def refusal(*hops, **arguments):
+    try:
+        from_paths(*hops, **arguments)
+    except ValueError as error:
+        return str(error)
+
+print(refusal(*paths, frequencies=3e9 + np.array([-2e7, 0, 2e7])))
+
+# A panel of 2 rows and 3 columns, with a receiver at its own height but off to one side.
+single = scene.tx_array
+scene.rx_array = rt.PlanarArray(num_rows=2, num_cols=3, pattern="iso", polarization="V")
+to_ris = trace(tx, ris)
+scene.tx_array, scene.rx_array = scene.rx_array, single
+hops = to_ris, trace(ris, [0, 2, 0])
+np.save("grid.npy", from_paths(*hops, frequencies=[0], shape=(2, 3)).h_rd.reshape(2, 3).numpy())
+print(refusal(*hops, frequencies=[0], shape=(3, 2)))
 """
 
 
-def test_traced_hops_keep_their_loss_and_delay(tmp_path, ray_tracer):
-    python("-c", FREE_SPACE, cwd=tmp_path)
+def test_traced_hops_keep_their_loss_their_delay_and_their_places(tmp_path, ray_tracer):
+    said = python("-c", FREE_SPACE, cwd=tmp_path).stdout
+    assert "frequencies must be offsets from the carrier of 3e+09 Hz" in said
+    assert "shape must be the (2, 3) with which paths_sr traced" in said
+    grid = np.load(tmp_path / "grid.npy")
+    assert_allclose(grid[0], grid[1], rtol=1e-4)
+    assert_allclose(abs(np.angle(grid[0, 1:] / grid[0, :-1])), np.pi * 2 / 13**0.5, rtol=1e-3)
     metres, hertz = np.array([[3], [4], [5]]), 3e9 + np.array([-2e7, 0, 2e7])
     friis = 299_792_458 / 3e9 / (4 * np.pi * metres) * np.exp(-2j * np.pi * hertz * metres / 299_792_458)
     assert_allclose(np.load(tmp_path / "hops.npy"), [friis] * 5, rtol=1e-3)
