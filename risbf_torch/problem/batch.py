@@ -115,11 +115,15 @@ class Batch:
             channels, self.snr_db, self.n_streams, self.panel, self.weights, self.utility, self.given
         )
 
+    def flat_channels(self, chunk: slice = slice(None)) -> Channels:
+        """`chunk` of the channels in hand, with one batch dimension."""
+        own = self.channels.batch_shape
+        numbers = self.rows(torch.arange(math.prod(own), device="cpu").reshape(own), 0, chunk)
+        return flat_rows(self.channels, numbers.numpy())
+
     def flattened(self, dtype: torch.dtype) -> Batch:
         """A copy of the channels in hand, with one batch dimension and in the precision `dtype`."""
-        own = self.channels.batch_shape
-        numbers = self.rows(torch.arange(math.prod(own), device="cpu").reshape(own), 0)
-        channels = flat_rows(self.channels, numbers.numpy()).to(dtype)
+        channels = self.flat_channels().to(dtype)
         given = {name: self.rows(value, _GIVEN_DIMS[name]) for name, value in self.given.items()}
         snr_db, weights = self.rows(self.snr_db, 0), self.rows(self.weights, 1)
         return Batch(channels, snr_db, self.n_streams, self.panel, weights, self.utility, given)

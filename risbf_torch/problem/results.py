@@ -34,11 +34,7 @@ def solve_batch(batch: Batch, method: Callable[[Batch], Outcome], progress: bool
 
     outcome = _with_progress_bar(batch, solve) if progress else solve(batch)
     _warn_of_path_loss(batch, outcome)
-    solution = _solution(batch, outcome)
-    if batch.link_kind.IS_LINEAR:
-        return solution
-    # A resonant loop magnifies the rounding of single precision, and a singular one must be refused.
-    return scored(solution, batch.channels, batch.snr_db, batch.weights if batch.channels.multiuser else None)
+    return _solution(batch, outcome)
 
 
 def _solve_estimate(batch: Batch, method: Callable[[Batch], Outcome], progress: bool) -> Solution:
