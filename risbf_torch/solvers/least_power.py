@@ -32,6 +32,7 @@ _RAISE_DB = 15.0
 _HIGHEST_RECEIVED_DB = 150.0
 # Passes of the power control, for comparing RIS settings and for the one that is returned.
 _FIRST_PASSES, _LAST_PASSES = 1, 12
+_CHUNK_ENTRIES = 2**19
 
 
 @torch.no_grad()
@@ -104,12 +105,10 @@ class _Solver(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def _exact_mode(n_streams: int, panel: Panel, utility: str, seed: int, backend: str) -> DACBPG:
     """The model for `_Solver.refine`. Building its layers takes longer than solving a small batch."""
-    # One user's rate is nearly flat along a common turn of all phases, and so needs the finer tolerance.
-    tolerance = 1e-6 if utility == "sum" else 1e-4
+    # One user's start is near the peak, but the rate is nearly flat along a common turn of all phases.
+    depth: dict[str, Any] = {"n_layers": 20, "tolerance": 1e-6} if utility == "sum" else {}
     with torch.device("cpu"), torch.inference_mode(False):
-        return DACBPG(
-            n_streams, panel=panel, utility=utility, tolerance=tolerance, seed=seed, backend=backend
-        )
+        return DACBPG(n_streams, panel=panel, utility=utility, seed=seed, backend=backend, **depth)
 
 
 def _for_one_user(solver: _Solver, targets: _Targets) -> _Candidate:
@@ -152,13 +151,10 @@ def _for_several_users(solver: _Solver, targets: _Targets) -> _Candidate:
             found = fresh.solve(channels, snr_db, weights=targets.rates, utility=kind)
         other = targets.candidate(found, snr_db)
         cheaper = other.downlink.snr < best.downlink.snr
-        downlink = Downlink(
-            *(_where(cheaper, *pair) for pair in zip(other.downlink, best.downlink, strict=True))
-        )
         best = _Candidate(
             _choose(best.solution, found, cheaper.reshape(snr_db.shape)),
             _where(cheaper, other.h, best.h),
-            downlink,
+            _where_each(cheaper, other.downlink, best.downlink),
         )
     return best
 
@@ -178,6 +174,10 @@ def _where(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     return torch.where(
         condition.reshape(condition.shape + (1,) * (chosen.ndim - condition.ndim)), chosen, other
     )
+
+
+def _where_each(condition: Tensor, chosen: Downlink, other: Downlink) -> Downlink:
+    return Downlink(*(_where(condition, *pair) for pair in zip(chosen, other, strict=True)))
 
 
 def _check_rates(rates: Any, channels: Channels) -> Tensor:
@@ -258,7 +258,7 @@ class _Targets:
     def candidate(self, found: Solution, snr_db: Tensor) -> _Candidate:
         """The least power for the RIS setting of `found`, a solution at `snr_db`."""
         channels, n_users = self.channels, self.channels.n_users
-        h = channels.received(channels.check_phi("phi", found.phi, self.shape).to(torch.complex128))
+        h = self._matrices(channels.check_phi("phi", found.phi, self.shape).to(torch.complex128))
         item = (channels.n_subcarriers, n_users * channels.n_rx, channels.n_tx)
         h = h.expand(*self.shape, *item).reshape(-1, item[0], n_users, channels.n_rx, channels.n_tx)
         if n_users == 1:
@@ -269,15 +269,26 @@ class _Targets:
             found, h, power_control.several_users(h, self.nats, self.error, start, _FIRST_PASSES)
         )
 
+    def _matrices(self, phi: Tensor) -> Tensor:
+        """`channels.received(phi)`, in chunks whose hops fit the cache in double precision."""
+        channels = self.channels
+        if not self.shape or channels.batch_shape != self.shape:
+            return channels.received(phi)
+        entries = channels.n_ris * (channels.n_tx + channels.n_users * channels.n_rx) * channels.n_subcarriers
+        length = max(1, _CHUNK_ENTRIES // (entries * math.prod(self.shape[1:])))
+        chunks = [slice(first, first + length) for first in range(0, len(channels), length)]
+        return torch.cat([channels[chunk].received(phi[chunk]) for chunk in chunks])
+
     def solution(self, best: _Candidate) -> Solution:
         """`best` in the caller's shapes and precision, with rates that are computed from those values."""
         channels, (found, h, downlink) = self.channels, best
         if channels.n_users > 1 and channels.n_rx > 1:
-            downlink = power_control.several_users(h, self.nats, self.error, downlink, _LAST_PASSES)
+            improved = power_control.several_users(h, self.nats, self.error, downlink, _LAST_PASSES)
+            downlink = _where_each(improved.snr.isfinite(), improved, downlink)
         real, n_streams = channels.dtype.to_real(), channels.n_users * self.n_streams
         snr_db = (10 * downlink.snr.log10()).to(real)
         snr_db = torch.where(snr_db > MAX_SNR_DB, math.inf, snr_db)
-        precoder = (downlink.precoder.nan_to_num() * math.sqrt(n_streams)).to(channels.dtype)
+        precoder = (_where(snr_db.isfinite(), downlink.precoder, 0) * math.sqrt(n_streams)).to(channels.dtype)
         finite_db = snr_db.double().nan_to_num(0, 0, 0).clamp_min(-MAX_SNR_DB)
 
         def delivered(h: Tensor) -> Tensor:

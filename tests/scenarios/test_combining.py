@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import risbf_torch as rb
 from risbf_torch.scenarios import preset
-from risbf_torch.scenarios.combining import side_by_side, statistical_csi
 
 SMALL = {"n_tx": 3, "n_rx": 2, "n_ris": 4}
 
@@ -38,14 +37,14 @@ LAYOUTS = pytest.mark.parametrize("layout", [{}, {"n_users": 2, "n_subcarriers":
 @LAYOUTS
 def test_pooled_draws_have_every_draws_channel(kind, layout):
     draws, phi = drawn(kind, **layout)[torch.arange(6).view(2, 3)], phases(8 if kind == "star" else 4)
-    pooled = statistical_csi(draws)
+    pooled = rb.statistical_csi(draws)
     assert (pooled.batch_shape, pooled.n_subcarriers) == ((2,), 3 * draws.n_subcarriers)
     assert_allclose(pooled.matrix(phi).flatten(1), draws.matrix(phi).flatten(1))
 
 
 def test_one_setting_maximises_the_mean_rate_over_the_draws():
     draws = preset("rician", **SMALL | {"n_ris": 6}).draw(20)
-    found = rb.solve(statistical_csi(draws), -10.0, 2, method="search")
+    found = rb.solve(rb.statistical_csi(draws), -10.0, 2, method="search")
     every = np.array(list(itertools.product([1.0, -1.0], repeat=6)))[:, None]
     assert found.rate == pytest.approx(
         helpers.water_filled_rate(draws, every, -10.0, 2).mean(1).max(), rel=1e-5
@@ -55,18 +54,21 @@ def test_one_setting_maximises_the_mean_rate_over_the_draws():
 
 def test_a_setting_from_statistics_serves_fresh_draws():
     scenario = preset("geometry", n_tx=2, n_ris=64, rice_factor=2.0)
-    phi, fresh = rb.solve(statistical_csi(scenario.draw(50)), 130.0, bits=2).phi, scenario.draw(100, seed=1)
+    phi, fresh = (
+        rb.solve(rb.statistical_csi(scenario.draw(50)), 130.0, bits=2).phi,
+        scenario.draw(100, seed=1),
+    )
     known, static = (rb.solve(fresh, 130.0, bits=2, method=m).rate.mean() for m in ("exact", "static"))
     assert known > rb.precode(fresh, phi, 130.0).rate.mean() > 0.8 * known > 2 * static
 
 
 def test_an_error_must_be_common_to_the_draws():
     draws = drawn("hops", n_users=2)
-    assert statistical_csi(draws.with_error([0.1, 0.2])).error.tolist() == [0.1, 0.2]
+    assert rb.statistical_csi(draws.with_error([0.1, 0.2])).error.tolist() == [0.1, 0.2]
     with pytest.raises(ValueError, match="error must be the same in every fading draw"):
-        statistical_csi(draws.with_error(torch.rand(6, 2)))
+        rb.statistical_csi(draws.with_error(torch.rand(6, 2)))
     with pytest.raises(ValueError, match="must have a batch dimension"):
-        statistical_csi(draws[0])
+        rb.statistical_csi(draws[0])
 
 
 @KINDS
@@ -77,12 +79,12 @@ def test_panels_side_by_side_add_their_channels(kind, layout):
     sides = 2 if kind == "star" else 1
     a, b = phases(4 * sides), phases(5 * sides)
     phi = torch.cat([a.view(sides, -1), b.view(sides, -1)], 1).flatten()
-    assert_allclose(side_by_side([first, second]).matrix(phi), first.matrix(a) + second.matrix(b))
+    assert_allclose(rb.side_by_side([first, second]).matrix(phi), first.matrix(a) + second.matrix(b))
 
 
 def test_the_direct_link_counts_once_and_errors_add():
     given = drawn("hops").with_error(0.25)
-    joined = side_by_side([given, given])
+    joined = rb.side_by_side([given, given])
     assert joined.h_sd.equal(given.h_sd)
     assert joined.error.tolist() == [0.5] * 6
 
@@ -92,8 +94,8 @@ def test_each_panel_keeps_its_states_groups_and_stuck_elements():
         rb.Panel(shape=(2, 2), groups="columns"),
         rb.Panel(states=[0.8j, -0.5], shape=(3, 2), stuck={1: 1}),
     ]
-    panel = side_by_side(panels)
-    given = side_by_side([drawn("hops"), drawn("hops", 1, n_ris=6, direct_link=False)]).to(torch.complex64)
+    panel = rb.side_by_side(panels)
+    given = rb.side_by_side([drawn("hops"), drawn("hops", 1, n_ris=6, direct_link=False)]).to(torch.complex64)
     assert (panel.shape, dict(panel.stuck)) == ((5, 2), {5: 1})
     assert panel.labels(10).tolist() == [0, 1, 0, 1, 2, 3, 4, 5, 6, 7]
     found = rb.solve(given, 0.0, panel=panel)
@@ -102,11 +104,11 @@ def test_each_panel_keeps_its_states_groups_and_stuck_elements():
 
 
 def test_continuous_and_star_panels():
-    panel = side_by_side([rb.Panel(None, amplitude=0.9, stuck={0: 1j})] * 2, n_ris=[3, 2])
+    panel = rb.side_by_side([rb.Panel(None, amplitude=0.9, stuck={0: 1j})] * 2, n_ris=[3, 2])
     assert (panel.continuous, panel.amplitude, dict(panel.stuck)) == (True, 0.9, {0: 1j, 3: 1j})
     star = rb.Panel.star("mode_switching")
-    assert side_by_side([star, star], n_ris=[1, 2]).transmission.equal(star.transmission)
-    mixed = side_by_side([star, rb.Panel(2)], n_ris=[1, 2])
+    assert rb.side_by_side([star, star], n_ris=[1, 2]).transmission.equal(star.transmission)
+    mixed = rb.side_by_side([star, rb.Panel(2)], n_ris=[1, 2])
     assert_allclose(mixed.transmission[0], [star.transmission[0, 0].tolist(), [0] * 4, [0] * 4])
 
 
@@ -124,4 +126,4 @@ def test_continuous_and_star_panels():
 )
 def test_what_cannot_stand_side_by_side(items, message):
     with pytest.raises(ValueError, match=message):
-        side_by_side(items())
+        rb.side_by_side(items())

@@ -7,7 +7,7 @@ import torch
 from numpy.testing import assert_allclose
 from reference_coupling import ROWS, effective
 
-from risbf_torch.scenarios import preset
+from risbf_torch.scenarios import estimate, preset
 
 
 @pytest.mark.parametrize("name", ["siso-half-1bit", "mimo-quarter-2bit", "users-quarter-2bit"])
@@ -48,6 +48,12 @@ def test_the_coupling_fades_with_the_spacing_and_stays_passive():
         for d in (0.05, 0.25, 0.5, 50.3)
     ]
     assert 1 > norms[0] > norms[1] > norms[2] > 0.01 > norms[3]
+
+
+def test_an_estimate_keeps_the_coupling():
+    scenario = preset("coupled", n_ris=4)
+    truth = scenario.draw(3)
+    assert estimate(truth, 0.1, mean_powers=scenario.mean_powers()).coupling.equal(truth.coupling)
 
 
 @pytest.mark.parametrize(

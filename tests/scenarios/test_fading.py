@@ -93,3 +93,24 @@ def test_estimation_error_has_its_share_of_each_hops_power():
 def test_impossible_scenarios(name, changes, message):
     with pytest.raises(ValueError, match=message):
         preset(name, **changes).draw(1000)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "total"),
+    [
+        ("fig3", {}, 2.44771018e-07 + 3.98663750e-07j),
+        ("fig4", {"n_users": 2, "n_subcarriers": 2}, 6.33769737e-08 - 4.63336525e-09j),
+        ("rayleigh", {"n_users": 2}, 6.72949289e00 + 1.27461556e01j),
+        ("rician", {"n_subcarriers": 2}, 2.08410563e01 - 1.24217075e01j),
+    ],
+)
+def test_released_presets_keep_drawing_the_same_channels(name, changes, total):
+    drawn = preset(name, **SMALL, **changes).draw(2, seed=7, dtype=torch.complex128)
+    assert_allclose(drawn.matrix(torch.ones(6)).sum(), total, rtol=1e-7)
+
+
+@pytest.mark.parametrize("model", [Clustered, Rician])
+def test_an_infinite_rice_factor_leaves_the_line_of_sight_alone(model):
+    alone, nearly = (model(rice_factor=rice, **SMALL).draw(3) for rice in (np.inf, 1e16))
+    for hop, other in zip(alone.hops, nearly.hops, strict=True):
+        assert_allclose(hop, other, rtol=1e-5)

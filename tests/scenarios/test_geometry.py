@@ -28,7 +28,8 @@ for departure, arrival in json.load(open("hops.json")):
     scene.tx_array, scene.rx_array = (rt.PlanarArray(**end["array"]) for end in (departure, arrival))
     scene.add(rt.Transmitter("tx", departure["position"], departure["orientation"]))
     scene.add(rt.Receiver("rx", arrival["position"], arrival["orientation"]))
-    paths = rt.PathSolver()(scene, max_depth=0, synthetic_array=False, samples_per_src=1)
+    paths = rt.PathSolver()(scene, max_depth=0, synthetic_array=False,
+                            samples_per_src=1, max_num_paths_per_src=200)
     hops.append(paths.cfr([-1e8, 0], normalize_delays=False, out_type="numpy")[0, :, 0, :, 0])
     scene.remove("tx"), scene.remove("rx")
 np.savez("hops.npz", *hops)
@@ -67,7 +68,7 @@ def test_the_line_of_sight_is_the_ray_tracers_element_by_element(tmp_path, ray_t
     *traced, both = np.load(tmp_path / "hops.npz").values()
 
     ours = [hop[0] for scenario in scenarios[:2] for hop in scenario.draw(1).hops]
-    for hop, theirs, (a, b), rtol in zip(ours, traced, names * 2, [2e-4] * 3 + [3e-3] * 3, strict=True):
+    for hop, theirs, (a, b), rtol in zip(ours, traced, names * 2, [1e-4] * 3 + [2e-3] * 3, strict=True):
         assert_allclose(hop, by_rows(theirs, common[f"n_{b}"], common[f"n_{a}"]), rtol=rtol)
     # A tilt turns the polarisation, so the receiver's two together hold the field.
     vertical, horizontal = (by_rows(half, (2, 2), (8, 12)) for half in np.split(both, 2))

@@ -100,3 +100,18 @@ def test_an_estimates_error_counts_as_it_does_for_the_static_method():
     found = rb.precode(given, torch.ones(2, 1, 6), 0.0)
     assert_allclose(found.expected_rate, static.expected_rate.expand(2, 3), rtol=1e-4)
     assert (found.expected_rate < found.rate).all()
+
+
+@pytest.mark.parametrize(
+    ("scenario", "panel"),
+    [
+        (preset("coupled", n_users=2, **SMALL), rb.Panel(2)),
+        (preset("rayleigh", n_users=2, behind=[False, True], **SMALL), rb.Panel.star("coupled_phases")),
+    ],
+)
+def test_coupled_and_star_panels(scenario, panel):
+    given = scenario.draw(3)
+    static = rb.solve(given, 0.0, method="static", panel=panel)
+    found = rb.precode(given, static.phi, 0.0)
+    assert_allclose(found.user_rates, static.user_rates, atol=2e-3)
+    assert found.reflection.equal(static.reflection)
