@@ -413,8 +413,6 @@ class Channels:
         )
         return (given if per_subcarrier else given[..., None, :]).to(self.device)
 
-    banded_phi = check_phi
-
     def __len__(self) -> int:
         if not self.batch_shape:
             raise TypeError("these channels are one realisation, with no batch dimension to count")

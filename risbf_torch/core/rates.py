@@ -175,9 +175,3 @@ def scored(solution: Solution, truth: Channels, snr_db: Any, weights: Any = None
     real = truth.dtype.to_real()
     each = rates.to(real) if truth.multiuser else None
     return replace(solution, rate=(rates * weights).sum(-1).to(real), user_rates=each)
-
-
-def true_rate(
-    solution: Solution, truth: Channels, seen: Channels, snr_db: Any, weights: Any = None
-) -> Tensor:
-    return solution.rate if seen is truth else scored(solution, truth, snr_db, weights).rate

@@ -1,13 +1,12 @@
 """The solvers on STAR panels."""
 
-import itertools
-
 import numpy as np
 import pytest
 import surfaces
 import torch
 from helpers import BACKENDS
 from numpy.testing import assert_allclose
+from star_optimum import fairest_rates
 from surfaces import drawn
 
 import risbf_torch as rb
@@ -15,23 +14,6 @@ from risbf_torch.core.rates import scored
 
 _TABLES = 0.7 * np.exp(2j * np.pi * np.random.default_rng(0).random((2, 2, 5, 3)))
 MEASURED = rb.Panel(states=_TABLES[0], transmission=_TABLES[1], groups=[1, 0, 1, 2, 0], stuck={2: 1})
-
-
-def fairest_rates(channels, panel, snr_db):
-    """The max-min rate [batch] of two single-antenna users over every setting, by bisection.
-
-    On the dual uplink, user 1 sends a share p of the power, and an MMSE receiver gives it the SINR
-    p (a - (1 - p) c / (1 + (1 - p) b)), where a and b are the users' gains and c is their squared product.
-    """
-    states = np.array(list(itertools.product(range(panel.n_states), repeat=channels.n_ris)))
-    phi = surfaces.coefficients(panel, states).reshape(-1, 2, channels.n_ris)
-    h = np.einsum("bun,sun,bnt->ubst", channels.h_rd[:, :, 0], phi, channels.h_sr) * 10 ** (snr_db / 20)
-    (a, b), c = (abs(h) ** 2).sum(-1), abs((h[0] * h[1].conj()).sum(-1)) ** 2
-    p = np.full_like(a, 0.5)
-    for step in 0.5 ** np.arange(2, 24):
-        first, second = p * (a - (1 - p) * c / (1 + (1 - p) * b)), (1 - p) * (b - p * c / (1 + p * a))
-        p = p + step * np.sign(second - first)
-    return np.log2(1 + np.minimum(first, second).max(1))
 
 
 @pytest.mark.parametrize("n_tx", [1, 4])
