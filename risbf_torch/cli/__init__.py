@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import risbf_torch
-from risbf_torch.cli import compare, jobs, reproduce, sample, solve
+from risbf_torch.cli import compare, jobs, reproduce, sample, solve, tune
 
 _COMMANDS = {
     "solve": (solve, "choose a precoder and RIS states for a channel file or a scenario"),
     "compare": (compare, "compare methods over a sweep of power, panel size, bits, users or pilots"),
     "sample": (sample, "write a sample channel file, and show its layout"),
     "reproduce": (reproduce, "redraw the paper's figures, or the published pilots benchmark"),
+    "tune": (tune, "find a panel's best pattern from a log of power readings"),
     "train": (jobs, "train an unfolded network"),
     "evaluate": (jobs, "test a network, or exact mode, on held-out channels"),
 }

@@ -22,9 +22,6 @@ from risbf_torch.experiments.supply import longest_chunk
 from risbf_torch.experiments.sweep import Curve, Point, solve_chunk
 from risbf_torch.experiments.table import served
 from risbf_torch.io.results import check_target
-from risbf_torch.models.checkpoints import load_checkpoint
-from risbf_torch.models.dacbpg import DACBPG
-from risbf_torch.models.pretrained import load_pretrained
 from risbf_torch.scenarios import Scenario
 from risbf_torch.solvers.dispatch import METHODS, NETWORKS, ON_KERNEL
 from risbf_torch.statistics import mean_and_interval
@@ -236,12 +233,12 @@ def _plot(args: argparse.Namespace, point: Point, setup: Setup, first: Solution,
     _, channels = next(supply.chunks(_SAMPLE))
     label = main.label if main.label in NETWORKS else "exact"
     seen = main.knowledge.seen(channels, supply, 0)
-    with torch.no_grad():
-        history = _network(args, setup, label)(seen, point.snr_db, weights=setup.weights, history=True)
+    solver: Any = make_solver(label, args.checkpoint or label, setup, args.effort)
+    history = solver(seen, point.snr_db, history=True)
     levels = {
         name: float(rates[: len(channels)].mean()) for name, rates in found.rates.items() if name != label
     }
-    label += ", on the estimates" * (seen is not channels)
+    label += ", on what it knew" * (seen is not channels)
     # A beam needs the panel's geometry, and what falls on it.
     has_beam = setup.panel.shape and not channels.is_cascaded and main.label != "no_ris"
     spacing = supply.source.spacing if isinstance(supply.source, Scenario) else 0.5
@@ -251,15 +248,3 @@ def _plot(args: argparse.Namespace, point: Point, setup: Setup, first: Solution,
     )
     plots.save(figure, args.plot)
     print(f"Wrote {args.plot}")
-
-
-def _network(args: argparse.Namespace, setup: Setup, method: str) -> DACBPG:
-    """Exact mode or the unfolded network as a module, which can keep a history."""
-    arguments: dict[str, Any] = {"n_streams": setup.n_streams, "panel": setup.panel, "utility": setup.utility}
-    arguments |= {"backend": args.backend} if args.backend else {}
-    if method == "exact":
-        return DACBPG(**arguments)
-    arguments |= {"effort": args.effort} if args.effort else {}
-    if args.checkpoint:
-        return load_checkpoint(args.checkpoint, **arguments)
-    return load_pretrained(multiuser=(setup.n_users or 1) > 1, **arguments)

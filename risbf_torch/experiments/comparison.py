@@ -18,6 +18,7 @@ from risbf_torch.core.panel import Panel
 from risbf_torch.experiments import progress as progress_bar
 from risbf_torch.experiments.feasibility import InfeasibleError
 from risbf_torch.experiments.grid import GridPoint, Method, plan, read_methods
+from risbf_torch.experiments.methods import Setup, is_checkpoint
 from risbf_torch.experiments.supply import Supply, longest_chunk
 from risbf_torch.experiments.sweep import run_point
 from risbf_torch.experiments.table import Comparison, Entry, describe_failure
@@ -117,6 +118,7 @@ def compare(
     entries: list[Entry] = []
     failures: list[dict[str, Any]] = []
     errors: list[Exception] = []
+    warmed: list[Setup] = []
 
     def on_failure(place: GridPoint, name: str, error: Exception) -> None:
         if isinstance(error, InfeasibleError):
@@ -131,8 +133,10 @@ def compare(
         _keeping(table),
         progress_bar.progress(len(grid) * len(listed) * supply.count, "compare", shown=progress) as advance,
     ):
-        _load_kernels(listed, grid[0])
         for place in grid:
+            if place.setup not in warmed:
+                warmed.append(place.setup)
+                _warm_up(listed, place)
             measured = run_point(place.point, advance, longest, partial(on_failure, place))
             for name, measurement in measured.items():
                 entries.append(
@@ -167,14 +171,17 @@ def _keeping(table: Comparison) -> Iterator[None]:
         raise
 
 
-def _load_kernels(methods: Sequence[Method], place: GridPoint) -> None:
-    """Solve one channel, so that loading or compiling the kernel is not counted in a method's time."""
+def _warm_up(methods: Sequence[Method], place: GridPoint) -> None:
+    """Solve one channel, so that loading the kernel and the shipped weights counts in no method's time."""
     setup, point = place.setup, place.point
-    one = point.supply.part(0, 1).with_coupling(None)
+    one = point.supply.part(0, 1)
     if setup.backend != "torch" and (
-        one.multiuser or any(not isinstance(each.method, str) or each.method in ON_KERNEL for each in methods)
+        one.multiuser or any(not isinstance(m.method, str) or is_checkpoint(m.method) for m in methods)
     ):
-        solve(one, point.snr_db, panel=setup.panel)
+        solve(one.with_coupling(None), point.snr_db, panel=setup.panel)
+    for method, curve in zip(methods, point.curves, strict=True):
+        if method.method in ON_KERNEL:
+            curve.solver(curve.knowledge.seen(one, point.supply, 0), point.snr_db)
 
 
 def _explain(error: Exception) -> str:

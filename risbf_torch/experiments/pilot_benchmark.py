@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
+from risbf_torch.estimation.patterns import design_pilots
 from risbf_torch.experiments import plots
-from risbf_torch.experiments.knowledge import PILOT_SETTINGS, KnowledgePlanner
+from risbf_torch.experiments.knowledge import PILOT_SETTINGS, Knowledge, KnowledgePlanner, PilotScheme
 from risbf_torch.experiments.methods import Setup, make_solver
 from risbf_torch.experiments.paper import FigurePoint, measure_remaining
 from risbf_torch.experiments.rows import Row, write_rows
@@ -37,8 +41,34 @@ _KNOWN = "known channels"
 _OURS: dict[str, dict[str, Any]] = {
     "learned prior, designed patterns": {"prior": NAME},
     "learned prior, random patterns": {"prior": NAME, "patterns": "random"},
+    "linear MMSE, random patterns": {"prior": "linear_mmse", "patterns": "random"},
     _KNOWN: {"known_channels": True},
 }
+_CHANNELS_PER_DRAW = 10
+
+
+class _RedrawnPilots(PilotScheme):
+    """Random patterns that are drawn again for every few channels, since one draw of few can be lucky."""
+
+    def estimate(self, truth: Channels, seed: int, first: int) -> Channels:
+        parts = []
+        for draw, rows in itertools.groupby(
+            range(len(truth)), lambda row: (first + row) // _CHANNELS_PER_DRAW
+        ):
+            own_seed = int(np.random.SeedSequence([seed, draw]).generate_state(1)[0])
+            pilots = design_pilots(self.panel, truth.n_ris, len(self.patterns), random=True, seed=own_seed)
+            scheme, own = PilotScheme(**vars(self) | {"patterns": pilots.patterns}), list(rows)
+            parts.append(scheme.estimate(truth[own], seed, first + own[0]))
+        return Channels.cat(parts)
+
+
+def _with_redrawn_patterns(knowledge: Knowledge) -> Knowledge:
+    pilots = knowledge.pilots
+    return (
+        Knowledge(pilots=_RedrawnPilots(**vars(pilots)))
+        if pilots and pilots.origin == "random"
+        else knowledge
+    )
 
 
 def reproduce(folder: Path, count: int, seed: int) -> list[Row]:
@@ -54,7 +84,12 @@ def reproduce(folder: Path, count: int, seed: int) -> list[Row]:
             "estimation_error": 0,
         }
         curves = [
-            Curve(label, solver, _KNOWN * (label != _KNOWN), planner.plan(shared | own, supply, setup.panel))
+            Curve(
+                label,
+                solver,
+                _KNOWN * (label != _KNOWN),
+                _with_redrawn_patterns(planner.plan(shared | own, supply, setup.panel)),
+            )
             for label, own in _OURS.items()
         ]
         points.append(FigurePoint("", n_patterns, Point(supply, snr_db, curves)))

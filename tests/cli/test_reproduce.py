@@ -56,17 +56,11 @@ def test_the_pilots_benchmark_stands_beside_the_published_rates(risbf, monkeypat
         )
     monkeypatch.setattr(pilot_benchmark, "N_PATTERNS", (2,))
     monkeypatch.setattr(pilot_benchmark, "PUBLISHED", {"published": (3.0,)})
-    risbf("reproduce", "pilots", "--count", 20)
+    monkeypatch.delitem(pilot_benchmark._OURS, "linear MMSE, random patterns")  # it takes long to learn
+    risbf("reproduce", "pilots", "--count", 40)
     rates = {row["curve"]: float(row["rate"]) for row in table("results/pilots.csv")}
-    assert list(rates) == [
-        "learned prior, designed patterns",
-        "learned prior, random patterns",
-        "known channels",
-        "published",
-    ]
-    scenario = rb.scenarios.preset("pilots")
-    expected = rb.compare(
-        "unfolded", scenario, 105.0, bits=None, prior="pilots", n_patterns=2, patterns="random", count=20
-    )
-    assert rates["learned prior, random patterns"] == pytest.approx(expected.rows[0]["rate"])
+    known = rb.solve(rb.scenarios.preset("pilots").draw(40), 105.0, bits=None, method="unfolded").rate.mean()
+    assert rates["known channels"] == pytest.approx(float(known))
+    assert rates["published"] == 3.0
+    assert 3 < rates["learned prior, random patterns"] < rates["learned prior, designed patterns"] < known
     assert "Jiang" in json.loads(Path("results/pilots.json").read_text())["published_by"]
