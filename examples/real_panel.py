@@ -26,12 +26,15 @@ def measure(pattern: torch.Tensor) -> torch.Tensor:
 
 pilots = rb.design_pilots(panel)  # a controller would be sent pilots.states
 observed = torch.stack([measure(pattern) for pattern in pilots.patterns], dim=1)
-estimate = rb.estimate_channels(pilots.patterns, observed, wideband=True, groups=panel)
+estimate = rb.estimate_channels(
+    pilots.patterns, observed, wideband=True, groups=panel, pilot_snr_db=PILOT_SNR_DB
+)
 solution = rb.solve(estimate, SNR_DB, n_streams=1, method="search", panel=panel)
 
 print(f"{len(pilots.patterns)} patterns for {truth.n_ris} elements")
 print(f"for the controller: {rb.pack_states(solution.states, panel, per='line').hex()}")
 print(f"on the estimate: {solution.rate:.3f} bit/s/Hz")
+print(f"expected, given the estimate's error: {solution.expected_rate:.3f} bit/s/Hz")
 print(f"true rate: {rb.achievable_rate(truth, solution.precoder, solution.phi, SNR_DB):.3f} bit/s/Hz")
 for label, method in (("with the true channels", "search"), ("static", "static")):
     print(f"{label}: {rb.solve(truth, SNR_DB, 1, method=method, panel=panel).rate:.3f} bit/s/Hz")

@@ -173,10 +173,12 @@ def _read(file: Path | None, **arguments: Any) -> Channels:
         return read_channels(file, report=show, **arguments)
     except ValueError as error:
         head, _, readings = str(error).partition("\n")
-        if not readings:
+        if "(in Python" not in readings:
             raise
         show(f"The readings that fit:\n{readings}")
-        raise ValueError(head.removesuffix(":").replace("of these", "of the readings above")) from error
+        first = re.findall(r"--.*(?=  \(in Python)", readings)[0]
+        head = head.removesuffix(":").replace("of these", "of the readings above")
+        raise ValueError(f"{head}, such as {first}") from error
 
 
 def _settings(pairs: list[str]) -> dict[str, Any]:

@@ -27,7 +27,7 @@ _IMPEDANCE = {"z", "y", "zin", "ohm", "ohms", "impedance", "admittance"}
 
 
 @dataclass(frozen=True)
-class Sweep:
+class MeasuredState:
     """One state over frequency.
 
     Attributes:
@@ -75,7 +75,7 @@ def doubts(states: np.ndarray) -> list[str]:
     return [f"the amplitude reaches {peak:.3g}, more than a passive element reflects"] if peak > 1.05 else []
 
 
-def sweeps(table: Table) -> tuple[list[Sweep], list[str]]:
+def table_states(table: Table) -> tuple[list[MeasuredState], list[str]]:
     """Each state of a table, in order, and the doubts about which rows belong together."""
     values, hertz = _values(table), _hertz(table)
     points = (np.zeros(len(values)) if hertz is None else hertz).tolist()
@@ -86,7 +86,7 @@ def sweeps(table: Table) -> tuple[list[Sweep], list[str]]:
         row, group = firsts[number], groups[number]
         label = ", ".join(f"{table.header[i]} {row.cell(i)}".strip() for i in columns) or f"line {row.line}"
         radians = _unwrapped(table, [table.rows[i] for i in group])
-        found.append(Sweep(label, None if hertz is None else hertz[group], values[group], radians))
+        found.append(MeasuredState(label, None if hertz is None else hertz[group], values[group], radians))
     return found, [] if columns else _unmatched_names(table, groups, points)
 
 

@@ -19,7 +19,7 @@ from risbf_torch import checks
 from risbf_torch.core.alphabet import MAX_BITS
 from risbf_torch.core.panel import Panel
 from risbf_torch.io import touchstone
-from risbf_torch.io.alphabet import Sweep, doubts, sweeps
+from risbf_torch.io.alphabet import MeasuredState, doubts, table_states
 from risbf_torch.io.disk import PathLike, existing
 from risbf_torch.io.table import parse
 from risbf_torch.io.text import read_text
@@ -99,44 +99,44 @@ class _Reader:
         self._parameter, self._notes = parameter, notes
         self._first: tuple[Path, touchstone.Scattering] | None = None
 
-    def states(self, path: Path) -> list[Sweep]:
+    def states(self, path: Path) -> list[MeasuredState]:
         try:
             text = read_text(path)
             if touchstone.is_touchstone(path.name, text):
-                found = [self._sweep(self._converted(path, touchstone.read_scattering(path.name, text)))]
+                found = [self._state(self._converted(path, touchstone.read_scattering(path.name, text)))]
             elif self._parameter is not None:
                 raise ValueError(
                     f"parameter={self._parameter!r} is for Touchstone files, and this is a table"
                 )
             else:
                 table = parse(text)
-                found, unclear = sweeps(table)
+                found, unclear = table_states(table)
                 self._notes += [f"{path.name}: {doubt}" for doubt in unclear]
                 self._notes += [
                     f"line {row.line} of {path.name} is a summary, and was left out" for row in table.left_out
                 ]
         except (ValueError, csv.Error) as error:
             raise ValueError(f"{path}: {error}") from error
-        return [replace(sweep, label=f"{path.name}, {sweep.label}") for sweep in found]
+        return [replace(state, label=f"{path.name}, {state.label}") for state in found]
 
-    def one_state(self, path: Path) -> Sweep:
+    def one_state(self, path: Path) -> MeasuredState:
         found = self.states(path)
         if len(found) != 1:
             raise ValueError(f"{path}: holds {len(found)} states, where each of several files must hold one")
         return found[0]
 
-    def _sweep(self, network: touchstone.Scattering) -> Sweep:
+    def _state(self, network: touchstone.Scattering) -> MeasuredState:
         (receiver, source), n_ports = self._ports, network.matrices.shape[1]
         if max(self._ports) > n_ports:
             raise ValueError(f"parameter needs port {max(self._ports)}, but the file has only {n_ports}")
         values = network.matrices[:, receiver - 1, source - 1]
         if not np.isfinite(values).all():
             raise ValueError(f"the value at {network.hertz[np.isfinite(values).argmin()]:g} Hz is not finite")
-        return Sweep(f"S{receiver}{source}", network.hertz, values)
+        return MeasuredState(f"S{receiver}{source}", network.hertz, values)
 
     def _converted(self, path: Path, network: touchstone.Scattering) -> touchstone.Scattering:
         """`network` relative to the first file's reference impedances, on the ports that both have."""
-        self._sweep(network)
+        self._state(network)  # refuses a missing port or value before anything is converted
         name, first = self._first = self._first or (path, network)
         if first.ohms is None and network.ohms is None:
             return network
@@ -162,7 +162,7 @@ def _number_in(path: Path) -> float | None:
     return float(numbers[-1]) if numbers else None
 
 
-def _frequencies(frequencies: Tensor | ArrayLike | None, known: list[Sweep]) -> np.ndarray:
+def _frequencies(frequencies: Tensor | ArrayLike | None, known: list[MeasuredState]) -> np.ndarray:
     """The frequencies to read, [n]; none if no file has any, so that the states do not vary."""
     points = np.unique(np.concatenate([[], *(each.hertz for each in known if each.hertz is not None)]))
     if frequencies is None:
@@ -181,7 +181,7 @@ def _frequencies(frequencies: Tensor | ArrayLike | None, known: list[Sweep]) -> 
     return hertz.astype(float).ravel() if len(points) else points
 
 
-def _calibrated(state: Sweep, references: dict[str, Sweep], hertz: np.ndarray) -> np.ndarray:
+def _calibrated(state: MeasuredState, references: dict[str, MeasuredState], hertz: np.ndarray) -> np.ndarray:
     """The state at `hertz`, relative to the references."""
     # The path's delay turns raw data quickly, so it is divided out first where the sweeps allow.
     first = all(np.array_equal(each.hertz, state.hertz) for each in references.values())  # type: ignore[arg-type]
@@ -199,17 +199,17 @@ def _calibrated(state: Sweep, references: dict[str, Sweep], hertz: np.ndarray) -
     return result
 
 
-def _at(sweep: Sweep, hertz: np.ndarray) -> np.ndarray:
+def _at(state: MeasuredState, hertz: np.ndarray) -> np.ndarray:
     """The state at `hertz`, with its amplitude and its unwrapped phase interpolated linearly."""
-    if sweep.hertz is None:
-        return sweep.values.repeat(max(len(hertz), 1))
-    order = np.argsort(sweep.hertz, kind="stable")
-    known, values = sweep.hertz[order], sweep.values[order]
+    if state.hertz is None:
+        return state.values.repeat(max(len(hertz), 1))
+    order = np.argsort(state.hertz, kind="stable")
+    known, values = state.hertz[order], state.values[order]
     outside = hertz[(hertz < known[0] * (1 - FREQUENCY_SLACK)) | (hertz > known[-1] * (1 + FREQUENCY_SLACK))]
     if len(outside):
         raise ValueError(
             f"frequencies must lie within the {format_hertz(known[0])} to {format_hertz(known[-1])} of "
-            f"{sweep.label}, got {format_hertz(outside[0])}, outside that range; give them in hertz, with "
+            f"{state.label}, got {format_hertz(outside[0])}, outside that range; give them in hertz, with "
             "the carrier added"
         )
     # Between coarse points, a straight line in the complex plane would lose amplitude that is there.
@@ -217,7 +217,7 @@ def _at(sweep: Sweep, hertz: np.ndarray) -> np.ndarray:
     if not has_phase.any():
         return values[:1].repeat(len(hertz))
     radians = (
-        np.unwrap(np.angle(values[has_phase])) if sweep.radians is None else sweep.radians[order][has_phase]
+        np.unwrap(np.angle(values[has_phase])) if state.radians is None else state.radians[order][has_phase]
     )
     phase = np.interp(hertz, known[has_phase], radians)
     return np.interp(hertz, known, abs(values)) * np.exp(1j * phase)
@@ -228,7 +228,7 @@ def format_hertz(hertz: float) -> str:
     return f"{hertz / scale:.9g} {unit}"
 
 
-def _describe(states: list[Sweep], table: np.ndarray, hertz: np.ndarray) -> list[str]:
+def _describe(states: list[MeasuredState], table: np.ndarray, hertz: np.ndarray) -> list[str]:
     middle = len(table) // 2
     where = f" at {format_hertz(hertz[middle])}" if len(hertz) else ""
     if len(hertz) > 1:
