@@ -146,18 +146,22 @@ def supply(args: argparse.Namespace, n_ris: Any, n_users: int | None, swept: str
     return Supply(scenario, count, seed)
 
 
-def _frequencies(args: argparse.Namespace) -> Any:
-    """The hertz at which to read a Touchstone file of the link, or None."""
-    words = args.frequencies or []
+def parse_frequencies(words: list[str]) -> tuple[list[float], bool]:
+    """The hertz of --frequencies, and whether they are the FIRST:LAST of a band."""
     span = len(words) == 1 and words[0].count(":") == 1
-    if span != (args.subcarriers is not None):
-        raise ValueError("with a Touchstone file, --frequencies FIRST:LAST and --subcarriers go together")
     try:
-        hertz = [float(word) for word in (words[0].split(":") if span else words)]
+        return [float(word) for word in (words[0].split(":") if span else words)], span
     except ValueError:
         raise ValueError(
             f"--frequencies must be hertz, as in 3.6e9 or 3.5e9:3.7e9; got {' '.join(words)}"
         ) from None
+
+
+def _frequencies(args: argparse.Namespace) -> Any:
+    """The hertz at which to read a Touchstone file of the link, or None."""
+    hertz, span = parse_frequencies(args.frequencies or [])
+    if span != (args.subcarriers is not None):
+        raise ValueError("with a Touchstone file, --frequencies FIRST:LAST and --subcarriers go together")
     if span:
         return np.linspace(hertz[0], hertz[1], checks.whole("--subcarriers", args.subcarriers))
     return hertz[0] if len(hertz) == 1 else hertz or None

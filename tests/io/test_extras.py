@@ -11,7 +11,6 @@ from helpers import gaussian, hops
 from numpy.testing import assert_array_equal
 
 import risbf_torch as rb
-from risbf_torch.io.channels import write_channels
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.usefixtures("empty_folder")]
 KEPT = Path(__file__).parents[1] / "formats" / "v3"
@@ -48,7 +47,7 @@ def kinds(lead, wideband, multiuser, size):
 def test_written_channels_come_back_whole(name, lead, size):
     for wideband, multiuser in itertools.product([False, True], repeat=2):
         for given in kinds(lead, wideband, multiuser, size):
-            write_channels(name, given)
+            rb.write_channels(name, given)
             assert_same(rb.read_channels(name), given)
 
 
@@ -59,7 +58,7 @@ def test_written_channels_of_format_1_still_open(name):
 
 def test_arguments_overrule_a_written_file():
     given = rb.Channels(*hops((5,)), coupling=passive(9, 9))
-    write_channels("a.mat", given)
+    rb.write_channels("a.mat", given)
     assert_same(rb.read_channels("a.mat", h_sd="none", coupling="none"), rb.Channels(*given.hops[:2]))
     assert rb.read_channels("a.mat", wideband=True).n_subcarriers == 5
     with pytest.raises(ValueError, match="n_tx=7 was given"):
@@ -68,9 +67,9 @@ def test_arguments_overrule_a_written_file():
 
 def test_what_cannot_be_written_or_is_newer():
     with pytest.raises(ValueError, match=r"must end in \.npz, \.mat"):
-        write_channels("a.csv", rb.Channels(*hops()))
+        rb.write_channels("a.csv", rb.Channels(*hops()))
     with pytest.raises(ValueError, match="must be Channels"):
-        write_channels("a.npz", hops())
+        rb.write_channels("a.npz", hops())
     with pytest.raises(ValueError, match="version 2 is newer"):
         rb.read_channels(save("npz", **named(hops()), risbf_layout=[2]))
 
