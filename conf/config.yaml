@@ -19,6 +19,17 @@ optimizer:
   pairs: 6             # smoothed: pairs of opposite changes to the parameters, for each batch
   spread: 0.15         # and their standard deviation
 
+pilots:                # set n_patterns to train patterns, prior and layers together, as experiment=pilots does
+  n_patterns: null
+  snr_db: null         # of each observed entry; null: the scenario's own, if it has one
+  prior: learned       # or linear_mmse, sparse, two_hops, pilots, a saved prior, or {_target_: my_file.Mine}
+  n_draws: null        # the channels that a learned prior and linear MMSE are fitted to; null: thousands
+  lr_factors:          # times optimizer.lr; 0 freezes a part
+    patterns: 1.0
+    prior: 0.3
+    basis: 0.1         # a learned prior's subspace, times the factor above
+    network: 0.2
+
 hydra:
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}

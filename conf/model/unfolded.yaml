@@ -18,5 +18,7 @@ panel:               # as in Panel, with the bits or the alphabet above
   groups: null       # rows, columns, or a label for each element
   tile: null         # in place of groups: the [rows, columns] that share a control line
   stuck: null        # [[element, state], ...]
-  states: null       # in place of bits: what read_panel reads, or a table of [real, imaginary]
+  states: null       # in place of bits: what read_panel reads, or a table of [real, imaginary].
+                     # For a STAR panel: {reflection: ..., transmission: ...}, each like that; or with bits,
+                     # a protocol of Panel.star, such as mode_switching or {protocol: ..., splits: ...}
   frequencies: null  # for read_panel: the subcarriers, in Hz

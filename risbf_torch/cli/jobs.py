@@ -20,7 +20,17 @@ from typing import Any
 from risbf_torch.io.disk import bundled
 
 _FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")
-_PATHS = ("checkpoint", "finetune", "export", "data.file", "model.alphabet", "model.panel.states", *_FOLDERS)
+_PATHS = (
+    "checkpoint",
+    "finetune",
+    "export",
+    "data.file",
+    "model.alphabet",
+    "model.panel.states",
+    "pilots.prior",
+    *_FOLDERS,
+)
+_ARRAYS = tuple(f"data.read.{name}" for name in ("h_sr", "h_rd", "h_sd", "cascaded", "coupling", "behind"))
 _ONLY_FOR_TRAINING = ("export", "seed", "optimizer", "trainer.max_steps", "trainer.max_time")
 
 
@@ -160,7 +170,7 @@ def _as_hydra_reads(word: str) -> str:
     from hydra.errors import HydraException
 
     key, _, value = word.partition("=")
-    if key.lstrip("+") not in _PATHS:
+    if key.lstrip("+") not in (*_PATHS, *_ARRAYS):
         return word
     if key in _FOLDERS and value.startswith("~"):
         value = str(Path(value).expanduser())

@@ -21,10 +21,12 @@ def round_to_panel(coefficients: Tensor | ArrayLike, panel: Panel) -> Tensor:
 
     Args:
         coefficients: z [..., n_ris], of about the states' size. For phases in radians, give exp(1j * phases).
+            For a STAR panel it is [..., 2 * n_ris]: the reflection, and then the transmission coefficients.
         panel: The hardware. States that vary with frequency are compared by their mean over the band.
 
     Returns:
-        Complex coefficients [..., n_ris], or [..., n_subcarriers, n_ris] if the states vary with frequency.
+        Complex coefficients shaped like z, with a subcarrier axis before the last if the states vary with
+        frequency.
     """
     return nearest_setting(coefficients, panel)[1]
 
@@ -39,29 +41,39 @@ def nearest_setting(coefficients: Tensor | ArrayLike, panel: Panel) -> tuple[Ten
         )
     checks.finite("coefficients", given)
     z = given.to(checks.complex_dtype(given))
-    lines = _Lines(panel, z.shape[-1], z.device)
+    n_sides = 1 if panel.transmission is None else 2
+    if z.shape[-1] % n_sides:
+        raise ValueError(f"coefficients must be [..., 2 * n_ris] for a STAR panel, got {list(z.shape)}")
+    n_ris = z.shape[-1] // n_sides
+    lines = _Lines(panel, n_ris, z.device)
     if panel.continuous:
         phi = panel.amplitude * project_circle(lines.mean(z[..., None])[..., 0])
         return None, lines.with_stuck(phi)
 
-    table = panel.states.to(z.device, z.dtype).expand(-1, z.shape[-1], -1)
-    centres = table.mean(0)
+    table = _table(panel).to(z.device, z.dtype).expand(-1, -1, n_ris, -1)
+    centres, z = table.mean(0), z.unflatten(-1, (n_sides, n_ris))
     # |z - s|^2 without the term |z|^2, which is the same for every state and would swamp a large z.
-    distances = lines.mean(power(centres) - 2 * (z[..., None] * centres.conj()).real)
+    distances = lines.mean((power(centres) - 2 * (z[..., None] * centres.conj()).real).sum(-3))
     states = lines.with_stuck(distances.argmin(-1))
     phi = coefficients_of(states, panel).to(z.dtype)
     if not distances.requires_grad:
         return states, phi
     mix = (-distances / _squared_spacing(panel)).softmax(-1) * lines.free[:, None]
-    soft = (mix[..., None, :, :] * table).sum(-1).reshape(phi.shape)
+    soft = (mix[..., None, None, :, :] * table).sum(-1).reshape(phi.shape)
     return states, phi + (soft - soft.detach())
 
 
 def coefficients_of(states: Tensor, panel: Panel) -> Tensor:
     """The coefficients of integer `states` [..., n_ris], shaped like the result of `round_to_panel`."""
-    table = panel.states.to(states.device).expand(-1, states.shape[-1], -1)
-    phi = table[:, torch.arange(states.shape[-1], device=states.device), states].movedim(0, -2)
+    table = _table(panel).to(states.device).expand(-1, -1, states.shape[-1], -1)
+    phi = table[:, :, torch.arange(states.shape[-1], device=states.device), states]
+    phi = phi.movedim((0, 1), (-3, -2)).flatten(-2)
     return phi if len(table) > 1 else phi[..., 0, :]
+
+
+def _table(panel: Panel) -> Tensor:
+    """The states [1 or n_subcarriers, n_sides, 1 or n_ris, n_states]. Only a STAR panel has a second side."""
+    return torch.stack([side for side in (panel.states, panel.transmission) if side is not None], 1)
 
 
 def _check_panel(panel: Panel) -> None:
@@ -71,9 +83,9 @@ def _check_panel(panel: Panel) -> None:
 
 def _squared_spacing(panel: Panel) -> float:
     """The mean squared distance from a state to its nearest different one, on up to 16 of the elements."""
-    centres = panel.states.mean(0)
-    centres = centres[:: -(-len(centres) // 16)]
-    gaps = power(centres[:, :, None] - centres[:, None])
+    centres = _table(panel).mean(0)
+    centres = centres[:, :: -(-centres.shape[1] // 16)]
+    gaps = power(centres[..., None] - centres[..., None, :]).sum(0)
     nearest = torch.where(gaps > 0, gaps, torch.inf).amin(-1)
     return float(nearest[nearest.isfinite()].mean().nan_to_num(1))
 

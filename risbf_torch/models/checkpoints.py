@@ -9,12 +9,14 @@ from risbf_torch.io.disk import PathLike, existing, load_torch
 from risbf_torch.models.dacbpg import DACBPG, KINDS, learned_kinds
 
 FORMAT = "risbf-checkpoint"
-FORMAT_VERSION = 2
+# Version 3 adds pilot patterns and a prior. A network alone is still written as version 2, so that older
+# releases open it.
+NETWORK_VERSION, CHAIN_VERSION = 2, 3
 
 
 def header(model: DACBPG, config: dict[str, Any]) -> dict[str, Any]:
     """What a checkpoint holds beside its `state_dict`."""
-    return {"format": FORMAT, "format_version": FORMAT_VERSION, "model": model._arguments, "config": config}
+    return {"format": FORMAT, "format_version": NETWORK_VERSION, "model": model._arguments, "config": config}
 
 
 def decode(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -40,17 +42,18 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
     if isinstance(contents, dict) and "own_parts" in contents and "format" not in contents:
         raise ValueError(
             f"{path} was trained with parts of your own, which a file cannot hold; "
-            "open it with RateModule.load_from_checkpoint(path, model=...)"
+            "give them again, by model._target_ or by RateModule.load_from_checkpoint(path, model=...)"
         )
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise ValueError(f"{path}: not a risbf checkpoint; give a .ckpt file that `risbf train` wrote")
     version = contents.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > CHAIN_VERSION:
         raise ValueError(
             f"{path}: checkpoint format version {version} is newer than this release reads "
-            f"({FORMAT_VERSION}); upgrade risbf-torch"
+            f"({CHAIN_VERSION}); upgrade risbf-torch"
         )
-    if version not in (1, 2) or not all(isinstance(contents.get(k), dict) for k in ("model", "state_dict")):
+    whole = all(isinstance(contents.get(key), dict) for key in ("model", "state_dict"))
+    if version not in (1, 2, 3) or not whole:
         raise ValueError(f"{path}: damaged checkpoint, without its format version, model or weights")
     if version == 1 and contents["model"].get("learnable") is True:
         # Format 1 had no annealing, and its optimiser's state has no place for it.
@@ -66,6 +69,11 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
         changes: Arguments of `DACBPG` to replace the saved ones, such as `n_streams` or `backend`.
     """
     contents = read_checkpoint(path)
+    if "chain" in contents:
+        raise ValueError(
+            f"{path} holds pilot patterns and a prior too, which its layers were trained with; "
+            "open it with PilotChain.load(path)"
+        )
     try:
         saved = decode(contents["model"])
         weights = {key.removeprefix("model."): value for key, value in contents["state_dict"].items()}
@@ -81,12 +89,12 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
         raise ValueError(
             f"{path} was trained for a utility that a file cannot hold; give it again as utility="
         )
-    fixed = ValueError(
+    cannot_change = ValueError(
         f"{path} has n_layers={saved['n_layers']} and learnable={saved['learnable']}, "
         "which cannot change, except to learn more kinds of parameter"
     )
     if saved.get("init") and learned_kinds(changes.get("learnable", True)) != list(KINDS):
-        raise fixed
+        raise cannot_change
     model = DACBPG(**(saved | changes))
     own = model.state_dict()
     if (
@@ -94,7 +102,7 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
         or not own.keys() >= weights.keys()
         or (own and not weights)
     ):
-        raise fixed
+        raise cannot_change
     model.load_state_dict(own | weights)
     return model.eval()
 

@@ -10,8 +10,13 @@ from omegaconf import OmegaConf
 
 from risbf_torch import checks
 from risbf_torch.io.disk import bundled
+from risbf_torch.scenarios import Clustered
+from risbf_torch.scenarios.presets import PRESETS
 
 GRADIENTS = ("autograd", "smoothed")
+# The learning rates of a PilotChain's parts, as multiples of the optimiser's. The basis of a learned prior
+# has many small entries, so it takes smaller steps than the rest of that prior.
+CHAIN_LR_FACTORS = {"patterns": 1.0, "prior": 0.3, "basis": 0.1, "network": 0.2}
 SIZES = ("n_tx", "n_rx", "n_ris", "n_subcarriers", "n_users")
 GEOMETRY = ("rx_distance_m", "ris_distance_share", "ris_offset_m")
 _SHARED_BY_GROUPS = ("groups", "val_batches", "test_batches", "eval_seed", "num_workers")
@@ -81,6 +86,11 @@ class DataConfig:
             self._check_origin()
             self._check_weights()
 
+    @property
+    def from_files(self) -> bool:
+        """Whether the channels are read: from `file`, or from a file for each hop that `read` names."""
+        return self.file is not None or bool(not self.scenarios and self.read)
+
     def members(self) -> list[DataConfig]:
         """The whole config of each group; without groups, this one."""
         if not self.groups:
@@ -100,14 +110,17 @@ class DataConfig:
         return members
 
     def unused(self) -> list[str]:
-        """The keys that were set in vain: those for files where all channels are drawn, or the reverse."""
-        stored = {member.file is not None for member in self.members()}
+        """The keys that were set, but that apply to none of the files or scenarios in use."""
+        stored = {member.from_files for member in self.members()}
         keys = {True: ("read", "split"), False: (*SIZES, *GEOMETRY, "settings")}
         idle, plain = [key for kind in keys.keys() - stored for key in keys[kind]], DataConfig()
+        scenarios = [each for member in self.members() for each in member.scenarios]
+        if False in stored and not any(isinstance(scenario_of(each), Clustered) for each in scenarios):
+            idle += GEOMETRY
         return [f"data.{key}" for key in idle if getattr(self, key) != getattr(plain, key)]
 
     def _check_origin(self) -> None:
-        if self.file is not None:
+        if self.from_files:
             if self.snr_db is None:
                 raise ValueError("data.file needs data.snr_db, the transmit power over the noise power in dB")
             if self.n_users != [None]:
@@ -126,6 +139,11 @@ class DataConfig:
             self.weights = [checks.number("data.weights", weight, 0) for weight in choices(self.weights)]
             if self.weight_range is not None:
                 raise ValueError("data.weights and data.weight_range are both set; give one of them")
+
+
+def scenario_of(entry: Any) -> Any:
+    """The scenario that an entry of `data.scenarios` names or is."""
+    return PRESETS[entry].scenario if isinstance(entry, str) and entry in PRESETS else entry
 
 
 def choices(value: Any) -> list[Any]:
@@ -195,6 +213,31 @@ class OptimizerConfig:
 
 
 @dataclass
+class PilotsConfig:
+    """How a `PilotChain` is built. With `n_patterns` at None, the model sees the channels themselves."""
+
+    n_patterns: int | None = None
+    snr_db: float | None = None
+    prior: Any = "learned"
+    n_draws: int | None = None
+    lr_factors: dict[str, float] = field(default_factory=lambda: dict(CHAIN_LR_FACTORS))
+
+    def __post_init__(self) -> None:
+        for name in ("n_patterns", "n_draws"):
+            if getattr(self, name) is not None:
+                checks.whole(f"pilots.{name}", getattr(self, name))
+        if self.snr_db is not None:
+            checks.number("pilots.snr_db", self.snr_db, -900, 900)
+        if not (isinstance(self.prior, str) or (isinstance(self.prior, dict) and "_target_" in self.prior)):
+            raise ValueError(
+                f"pilots.prior must be a name, a file or a dict with _target_, got {self.prior!r}"
+            )
+        for name, factor in self.lr_factors.items():
+            checks.one_of("each key of pilots.lr_factors", name, CHAIN_LR_FACTORS)
+            checks.number(f"pilots.lr_factors.{name}", factor, 0)
+
+
+@dataclass
 class TrainerConfig:
     """The arguments of Lightning's `Trainer`."""
 
@@ -245,6 +288,7 @@ class Config:
     export: str | None
     finetune: str | None = None
     search_batches: int = 8
+    pilots: PilotsConfig = field(default_factory=PilotsConfig)
     network: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:

@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
+from risbf_torch.scenarios import Scenario
 from risbf_torch.training.config import DataConfig
 from risbf_torch.training.sample import Sample
 from risbf_torch.training.sources import TEST, TRAIN, VALIDATION, source
@@ -49,6 +50,14 @@ class ChannelDataModule(lightning.LightningDataModule):
     def check(self, n_streams: int, training: bool) -> list[Channels]:
         """Refuse now what would otherwise fail in the middle of a run; return one channel of each shape."""
         return self._source.check(n_streams, (TRAIN, VALIDATION, TEST) if training else (TEST,))
+
+    def fixed_scenario(self) -> Scenario | None:
+        """The scenario that every batch is drawn from, if there is just one."""
+        return self._source.fixed_scenario()
+
+    def training_channels(self, count: int) -> Channels:
+        """Up to about `count` channels of the training set, in one batch, such as a prior is fitted to."""
+        return self._source.training_channels(count)
 
     def first_test_batch(self) -> Sample:
         """A batch on which to try a model before a run starts."""

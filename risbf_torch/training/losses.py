@@ -6,13 +6,17 @@ Each returns a loss to back-propagate, and the batch's mean true rate in bit/s/H
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from risbf_torch.core.numerics import widen
 from risbf_torch.core.rates import user_rates
 from risbf_torch.core.solution import Solution
+from risbf_torch.priors.chain import PilotChain
 from risbf_torch.training.runner import Runner
 from risbf_torch.training.sample import Sample
 from risbf_torch.training.scoring import sample_utility, weighted_sum
@@ -20,6 +24,7 @@ from risbf_torch.training.scoring import sample_utility, weighted_sum
 Loss = Callable[[Solution, Sample], Tensor]
 PAIRS = 6
 SPREAD = 0.15
+CLIP = 1.5
 
 
 def autograd_loss(
@@ -29,7 +34,8 @@ def autograd_loss(
     # At a precoder that maximises the very utility being climbed, its own derivative adds nothing (the
     # envelope theorem). That fails for "min", which has a kink there.
     envelope = own is None and sample.estimate is sample.truth and runner.utility != "min"
-    solution = runner(sample, history, precoder_gradient=not envelope)
+    with _clipping_each_channel(runner.model):
+        solution = runner(sample, history, precoder_gradient=not envelope)
     with torch.no_grad():
         rate = weighted_sum(runner.true_rates([solution], sample), sample).mean()
     if own is None:
@@ -85,6 +91,34 @@ def smoothed_loss(
             rises = (down - up) / 2
         ascent = ((rises.to(centre) / spread)[:, None] * changes).mean(0)
     return -(ascent * _flat(parameters)).sum(), weighted_sum(rates, sample).mean()
+
+
+def _clipping_each_channel(model: nn.Module) -> AbstractContextManager[Any]:
+    """While this is open, a chain's network limits the gradient that it passes back to each estimate.
+
+    A channel that is about to jump to another local optimum has a gradient hundreds of times the usual
+    size, which says little about any other channel. Clipping the batch's sum would not remove it.
+    """
+    if not isinstance(model, PilotChain):
+        return nullcontext()
+    return model.network.register_forward_pre_hook(lambda _, given: (given[0]._map(_clipped), *given[1:]))
+
+
+def _clipped(part: Tensor, n_item_dims: int) -> Tensor:
+    """`part`, whose gradient for each channel is cut to `CLIP` times the batch's median norm."""
+    if not part.requires_grad:
+        return part
+
+    def clip(gradient: Tensor) -> Tensor:
+        rows = gradient.reshape(*gradient.shape[: gradient.ndim - n_item_dims], -1)
+        norms = torch.linalg.vector_norm(widen(rows), dim=-1, keepdim=True)
+        limit = CLIP * torch.where(norms > 0, norms, torch.nan).nanmedian()
+        factors = torch.where(norms > limit, limit / norms, 1)
+        return (rows * factors.to(rows.real.dtype)).view_as(gradient)
+
+    own = part.view_as(part)  # a hook on a parameter itself would stay there for good
+    own.register_hook(clip)
+    return own
 
 
 def _own_loss(own: Loss, solution: Solution, sample: Sample) -> Tensor:

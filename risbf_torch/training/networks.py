@@ -6,13 +6,17 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from risbf_torch import checks
 from risbf_torch.core.panel import Panel
+from risbf_torch.core.star import PROTOCOLS
 from risbf_torch.io.alphabet import read_alphabet
 from risbf_torch.io.panel import read_panel
 from risbf_torch.models.checkpoints import decode, load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.models.pretrained import load_shipped, pretrained_path
+from risbf_torch.multistart.backends import BACKENDS
 from risbf_torch.training.config import ModelConfig, PanelConfig, choices, model_defaults
 from risbf_torch.training.runner import Runner
 from risbf_torch.training.targets import build_module, parameter_names
@@ -95,6 +99,23 @@ def saved_network(
     return load(file, **_arguments(config)), config
 
 
+def chain_network_config(model: DACBPG, config: ModelConfig, chosen: frozenset[str]) -> ModelConfig:
+    """The config of a saved chain's network, of which the keys `chosen` may change only the back end."""
+    if "backend" in chosen:
+        checks.one_of("model.backend", config.backend, BACKENDS)
+        model.backend = config.backend
+    saved = _settings(model) | {"backend": model.backend}
+    own = {key: saved[key] for key in asdict(config).keys() - {"panel"}}
+    result = replace(config, **own, panel=PanelConfig(**saved["panel"]))
+    wanted, found = leaves(asdict(config)), leaves(asdict(result))
+    for key in sorted(chosen):
+        if wanted[key] != found[key]:
+            raise ValueError(
+                f"the saved chain has model.{key}={found[key]}, which cannot change to {wanted[key]}"
+            )
+    return result
+
+
 def leaves(model: dict[str, Any]) -> dict[str, Any]:
     """Any part of the config's `model`, with the panel's keys as "panel.groups" and so on."""
     flat = dict(model)
@@ -121,17 +142,25 @@ def _panel(config: PanelConfig, bits: int | None, alphabet: Any, amplitude: floa
     ):
         if given is not None and getattr(config, first.removeprefix("panel.")) is not None:
             raise ValueError(f"model.{first} and model.{second} are both set; give one of them")
-    states = config.states
-    in_files = states is not None and all(isinstance(each, str) for each in choices(states))
-    if config.frequencies is not None and not in_files:
-        raise ValueError("model.panel.frequencies needs model.panel.states to name the files to read")
-    if in_files:
-        states = read_panel(states, config.frequencies, report=None).states
-    elif states is not None:
-        try:
-            states = torch.view_as_complex(torch.tensor(states, dtype=torch.float64))
-        except (TypeError, ValueError, RuntimeError):
-            raise ValueError("model.panel.states must name files, or hold [real, imaginary] pairs") from None
+    states: Any = config.states
+    star: dict[str, Any] = {}
+    if isinstance(states, str) and states in PROTOCOLS:
+        states = {"protocol": states}
+    if isinstance(states, dict) and "protocol" in states and states.keys() <= {"protocol", "splits"}:
+        if amplitude != 1 or config.frequencies is not None:
+            raise ValueError("model.amplitude and model.panel.frequencies cannot go with a STAR protocol")
+        model = Panel.star(bits=bits, **states)  # type: ignore[arg-type]
+        bits, states, star = 1, model.states, {"transmission": model.transmission}
+    elif isinstance(states, dict):
+        if states.keys() != {"reflection", "transmission"}:
+            raise ValueError(
+                "model.panel.states, as a dict, must have the keys reflection and transmission, or protocol "
+                f"and splits; got {list(states)}"
+            )
+        star = {"transmission": _state_table(states["transmission"], config.frequencies)}
+        states = _state_table(states["reflection"], config.frequencies)
+    else:
+        states = _state_table(states, config.frequencies)
     try:
         stuck = dict(config.stuck or {})
     except (TypeError, ValueError):
@@ -145,7 +174,23 @@ def _panel(config: PanelConfig, bits: int | None, alphabet: Any, amplitude: floa
         shape=config.shape,
         groups=config.groups if config.tile is None else tuple(config.tile),
         stuck=stuck,
+        **star,
     )
+
+
+def _state_table(states: Any, frequencies: Any) -> Tensor | None:
+    """The complex table that `states` gives: as the names of files, or as [real, imaginary] pairs."""
+    if states is not None and all(isinstance(each, str) for each in choices(states)):
+        return read_panel(states, frequencies, report=None).states
+    if frequencies is not None:
+        raise ValueError("model.panel.frequencies needs model.panel.states to name the files to read")
+    try:
+        return None if states is None else torch.view_as_complex(torch.tensor(states, dtype=torch.float64))
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            "model.panel.states must name files, hold [real, imaginary] pairs, or be one of "
+            + ", ".join(PROTOCOLS)
+        ) from None
 
 
 def _settings(model: DACBPG) -> dict[str, Any]:
@@ -158,4 +203,7 @@ def _settings(model: DACBPG) -> dict[str, Any]:
         "stuck": [list(pair) for pair in own.get("stuck", {}).items()] or None,
         "states": torch.view_as_real(own["states"]).tolist() if "states" in own else None,
     }
+    if "transmission" in own:
+        back = torch.view_as_real(own["transmission"]).tolist()
+        plain["states"] = {"reflection": plain["states"], "transmission": back}
     return settings | {"panel": plain}

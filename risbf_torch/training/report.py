@@ -9,10 +9,13 @@ import numpy as np
 
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.utility import Utility
+from risbf_torch.priors.chain import PilotChain
 from risbf_torch.statistics import mean_and_interval
 from risbf_torch.training.runner import Runner
 
 _MEASURES = {"sum": "rate", "min": "least rate over weight", "log": "geometric mean rate"}
+_BASELINES = {"start": "the starting network", "exact": "exact mode"}
+_CHAIN_BASELINES = {"start": "the starting chain", "lmmse": "linear MMSE"}
 
 
 class Scores(NamedTuple):
@@ -42,15 +45,16 @@ def summary(batches: list[Scores], name: str, with_utility: bool) -> dict[str, f
 
 
 def gains(batches: list[Scores]) -> dict[str, float]:
-    """The model's mean paired gain in utility over each baseline, and its share of the search's utility."""
+    """The model's paired gain in utility over each baseline, and its share of "search" and of "known"."""
     found = {}
-    for name in ("start", "exact"):
-        if name in batches[0].utilities:
+    for name in batches[0].utilities:
+        if name not in ("model", "search"):
             differences = [each.utilities["model"] - each.utilities[name] for each in batches]
             found[f"gain_over_{name}"], found[f"gain_over_{name}_interval"] = _mean(differences, batches)
-    if searched := [each.utilities for each in batches if "search" in each.utilities]:
-        totals = (sum(float(each[name].sum()) for each in searched) for name in ("model", "search"))
-        found["percent_of_search"] = _percent(*totals)
+    for name in ("search", "known"):
+        if both := [each.utilities for each in batches if name in each.utilities]:
+            totals = (sum(float(each[key].sum()) for each in both) for key in ("model", name))
+            found[f"percent_of_{name}"] = _percent(*totals)
     return found
 
 
@@ -80,6 +84,9 @@ def tested(runner: Runner, examples: list[Channels], count: int) -> str:
     states = "continuous phases" if panel.continuous else f"{panel.n_states} states"
     if runner.solvers:
         size = f"n_layers {len(runner.solvers[-1].layers)}"
+        if isinstance(model, PilotChain):
+            pilots = f"{len(model.patterns)} patterns at {model.pilot_snr_db:.1f} dB"
+            size = f"{pilots}, the prior {type(model.prior).__name__}, {size}"
     else:
         size = f"{type(model).__name__} with {sum(each.numel() for each in model.parameters())} parameters"
     return (
@@ -95,12 +102,20 @@ def describe(test: dict[str, dict[str, float]], paired: dict[str, float], utilit
     """The verdict and the table with which a run ends."""
     measure = "utility" if callable(utility) else _MEASURES[utility]
     lines = [f"Paired gain in the {measure} on the test set, with its 95% interval:"]
-    for name, title in (("start", "the starting network"), ("exact", "exact mode")):
+    titles = _CHAIN_BASELINES if "percent_of_known" in paired else _BASELINES
+    own = next(iter(test.values()))
+    for name, title in titles.items():
         if f"gain_over_{name}" in paired:
             gain, interval = paired[f"gain_over_{name}"], paired[f"gain_over_{name}_interval"]
             word = "better" if gain > interval else "worse" if -gain > interval else "no clear difference"
             word = "too few batches to tell" if math.isnan(interval) else word
+            base = own.get("utility", own["rate"]) - gain
+            if titles is _CHAIN_BASELINES and base > 0 and not math.isnan(interval):
+                word += f" ({gain / base:+.1%} ± {interval / base:.1%})"
             lines.append(f"  over {title:20} {gain:+7.3f} ± {_number(interval)} bit/s/Hz: {word}")
+    if "percent_of_known" in paired:
+        lines.append(f"It reaches {paired['percent_of_known']:.2f}% of the {measure} with known channels.")
+        lines.append("In the table, known (the shipped network) and exact are given the true channels.")
     if "percent_of_search" in paired:
         lines.append(f"It reaches {paired['percent_of_search']:.2f}% of the search's {measure}.")
     if utility != "sum":

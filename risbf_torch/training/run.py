@@ -17,10 +17,18 @@ from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.problem.arguments import checked_batch
 from risbf_torch.training import report, saving
-from risbf_torch.training.config import Config, DataConfig, OptimizerConfig
+from risbf_torch.training.config import Config, DataConfig, OptimizerConfig, PilotsConfig
 from risbf_torch.training.data import ChannelDataModule
 from risbf_torch.training.module import RateModule
-from risbf_torch.training.networks import SHIPPED, new_network, own_network, saved_network, without_chosen
+from risbf_torch.training.networks import (
+    SHIPPED,
+    chain_network_config,
+    new_network,
+    own_network,
+    saved_network,
+    without_chosen,
+)
+from risbf_torch.training.pilots import ChainBuilder
 from risbf_torch.training.runner import Runner, comparable, evaluating
 from risbf_torch.training.slurm import slurm_job
 from risbf_torch.training.trainer import RestartClock, SafeCheckpointIO
@@ -34,6 +42,8 @@ _FREE_ON_RESUMING = (
     "data.test_batches",
     "data.file",
 )
+# A chain begins with the shipped layers, unless one of these keys asks for others.
+_NEW_LAYERS = {"n_layers", "init", "learnable", "step_size", "extrapolation"}
 
 
 class Job:
@@ -61,31 +71,55 @@ class Job:
         multiuser = any(each.multiuser for each in self.examples)
         if multiuser and "n_streams" not in model_keys:
             self.config = config = replace(config, model=replace(config.model, n_streams=1))
-        self.runner = self._own_network() if config.network else Runner(self._dacbpg(multiuser))
+        self._chain: ChainBuilder | None = None
+        self.runner = self._model(multiuser)
         if config.optimizer.gradient == "auto":
-            # The smoothed gradient suits the few parameters of a DACBPG only.
-            gradient = "smoothed" if (multiuser or config.finetune) and not config.network else "autograd"
-            self.config = replace(self.config, optimizer=replace(config.optimizer, gradient=gradient))
+            # The smoothed gradient suits only the few parameters of a DACBPG.
+            smoothed = (multiuser or config.finetune) and not (config.network or self._chain)
+            optimizer = replace(config.optimizer, gradient="smoothed" if smoothed else "autograd")
+            self.config = replace(self.config, optimizer=optimizer)
         self.data.check(self.runner.n_streams, training)
         for each in self.examples:
             checked_batch(each, 0.0, 1, self.runner.panel, None, self.runner.utility)
+        if self._chain:
+            self._chain.check(self.runner.solvers[0])
+            self.config = replace(self.config, pilots=self._chain.pilots)
         self._resumed = self._check_training() if training else None
 
-    def _dacbpg(self, multiuser: bool) -> DACBPG:
+    def _model(self, multiuser: bool) -> Runner:
+        """The network that the config describes. The rest of a chain is built around it in `run`."""
         config = self.config
-        origin = (
-            config.finetune if self.training else config.checkpoint or (config.model.learnable and SHIPPED)
-        )
+        origin = config.finetune if self.training else config.checkpoint
+        holds_chain = origin not in (None, "", SHIPPED) and "chain" in saving.read_any(str(origin))
+        if holds_chain or config.pilots.n_patterns is not None:
+            self._chain = ChainBuilder(config, self.data, self.examples)
+            if holds_chain:
+                network = self._chain.load(str(origin))
+                self.config = replace(
+                    config, model=chain_network_config(network, config.model, self.model_keys)
+                )
+                return Runner(network)
+            return Runner(
+                self._dacbpg(origin or (None if self.model_keys & _NEW_LAYERS else SHIPPED), multiuser)
+            )
+        if config.pilots != PilotsConfig():
+            raise ValueError("the keys under pilots have no effect unless pilots.n_patterns is set")
+        if config.network:
+            return self._own_network(origin)
+        shipped = not self.training and config.model.learnable
+        return Runner(self._dacbpg(origin or (SHIPPED if shipped else None), multiuser))
+
+    def _dacbpg(self, origin: str | None, multiuser: bool) -> DACBPG:
+        config = self.config
         if not origin:
             return new_network(config.model)
         model, described = saved_network(origin, config.model, self.model_keys, multiuser)
         self.config = replace(config, model=described)
         return model
 
-    def _own_network(self) -> Runner:
+    def _own_network(self, origin: str | None) -> Runner:
         config = self.config
         runner = own_network(config.network or {}, config.model, self.model_keys, config.seed)
-        origin = config.finetune if self.training else config.checkpoint
         if origin == SHIPPED:
             raise ValueError("the shipped weights fit only DACBPG, not the network of model._target_")
         if origin:
@@ -100,10 +134,19 @@ class Job:
     def run(self, trainer: lightning.Trainer) -> dict[str, Any]:
         """Train if asked to, validate, test, and return what results.json holds."""
         config, plain = self.config, asdict(self.config)
+        chain_options: dict[str, Any] = {}
+        if self._chain:
+            network = self.runner.solvers[0]
+            chain_options = {
+                "baselines": self._chain.baselines(network),
+                "lr_factors": config.pilots.lr_factors,
+            }
+            self.runner = Runner(self._chain.chain(network))
         module = RateModule(
             self.runner.model,
             **self.runner.problem,
             **plain["optimizer"],
+            **chain_options,
             search_batches=config.search_batches,
             config=plain,
         )
@@ -113,6 +156,7 @@ class Job:
             self._fit(trainer, module)
             if trainer.is_global_zero:
                 self._export(plain)
+        names |= {name: name for name in (*chain_options.get("baselines", ()), "exact")}
         logger: Any = trainer.logger
         trainer.loggers = []
         # A sweeper must not tune on the test set, unless the file has no other.
@@ -123,10 +167,7 @@ class Job:
         tested, with_utility = module.scores["test"], self.runner.utility != "sum"
         self.n_tested = sum(len(batch.rates["model"]) for batch in tested)
         validation = report.summary(module.scores.get("val", tested), "model", with_utility)
-        rows = {
-            title: report.summary(tested, name, with_utility)
-            for name, title in (names | {"exact": "exact"}).items()
-        }
+        rows = {title: report.summary(tested, name, with_utility) for name, title in names.items()}
         results = {
             "format_version": RESULTS_VERSION,
             "test": rows,
@@ -159,7 +200,10 @@ class Job:
     def _check_training(self) -> str | None:
         """Check that training can start, and return the checkpoint to resume from, if there is one."""
         config, last = self.config, self.folder / "last.ckpt"
-        if not any(parameter.requires_grad for parameter in self.runner.model.parameters()):
+        if self._chain:
+            if not any(config.pilots.lr_factors[part] for part in ("patterns", "prior", "network")):
+                raise ValueError("pilots.lr_factors freezes every part; use `risbf evaluate`")
+        elif not any(parameter.requires_grad for parameter in self.runner.model.parameters()):
             if config.network:
                 raise ValueError(f"{config.network['_target_']} has nothing to train; use `risbf evaluate`")
             raise ValueError("exact mode has nothing to train; use `risbf evaluate`, or set model.learnable")
@@ -183,7 +227,10 @@ class Job:
             )
         now, then = _run_settings(asdict(config)), _run_settings(saved.get("config", {}))
         resumed = None
-        if not config.network:
+        if self._chain:
+            if "chain" not in saved:
+                raise ValueError(f"{path} holds no patterns and no prior; start from it with finetune={path}")
+        elif not config.network:
             resumed = load_checkpoint(path, backend=config.model.backend)
             now |= _dacbpg_settings(self.runner.solvers[0])
             then |= _dacbpg_settings(resumed)
@@ -215,7 +262,10 @@ class Job:
 
     def _export(self, config: dict[str, Any]) -> None:
         """Write the weights and the config, without the optimiser."""
-        weights = {name: value.cpu() for name, value in self.runner.model.state_dict().items()}
+        model = self.runner.model
+        # The prefix of last.ckpt keeps a part that is itself called "model" from losing its name on loading.
+        prefix = "" if type(model) is DACBPG else "model."
+        weights = {name: value.cpu() for name, value in model.state_dict(prefix=prefix).items()}
         contents = saving.description(self.runner, config) | {"state_dict": weights}
         for path in filter(None, (self.folder / "model.ckpt", self.config.export)):
             SafeCheckpointIO().save_checkpoint(contents, path)
@@ -231,6 +281,8 @@ def _run_settings(config: dict[str, Any]) -> dict[str, Any]:
         groups["optimizer"] = asdict(OptimizerConfig(**config["optimizer"]))
     if config.get("network"):
         groups["model"] = config["network"] | config["model"]
+    if config.get("pilots", {}).get("n_patterns"):
+        groups |= {"model": config["model"], "pilots": config["pilots"]}
     if "seed" in config:
         keys = {"seed": config["seed"], "finetune": config.get("finetune")}
     keys |= {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}

@@ -20,6 +20,7 @@ from risbf_torch.core.rounding import coefficients_of, nearest_setting
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import Utility, check_utility
 from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.priors.chain import PilotChain
 from risbf_torch.solvers.precode import precode
 from risbf_torch.training.sample import Sample
 
@@ -100,12 +101,20 @@ class Runner:
         # A user's module may take no keywords, so it gets none that the batch does not need.
         options = sample.options() if self.solvers or _accepts(self.model, "weights") else {}
         options |= {"history": True} if history else {}
+        if isinstance(self.model, PilotChain) and sample.seed is not None:
+            options["seed"] = sample.seed
         arguments = (sample.estimate, sample.snr_db)
         with self._streams_of(sample):
             if state is None:
                 answer = self.model(*arguments, **options)
             else:
                 answer = torch.func.functional_call(self.model, state, arguments, options, tie_weights=False)
+        is_star, has_sides = self.panel.transmission is not None, sample.estimate.behind is not None
+        if is_star != has_sides and (isinstance(answer, Tensor) or not self.solvers):
+            raise ValueError(
+                "a STAR panel and channels with `behind` go together, got "
+                f"{self.panel} and channels {'with' if has_sides else 'without'} it"
+            )
         if isinstance(answer, Tensor):
             return self._complete(answer, sample, precoder_gradient)
         if not isinstance(answer, Solution):
@@ -148,8 +157,8 @@ class Runner:
     def _complete(self, answer: Tensor, sample: Sample, precoder_gradient: bool) -> Solution:
         """Round the module's RIS setting to the panel, and add the best precoder for it."""
         seen, panel = sample.estimate, self.panel
-        given = seen.check_phi("the model's output", answer)
-        if given.is_complex() or given.is_floating_point():
+        if answer.is_complex() or answer.is_floating_point():
+            given = seen.check_phi("the model's output", answer)
             states, phi = nearest_setting(given.mean(-2), panel)
             if not given.is_complex() and not _equal(given, seen.check_phi("phi", phi)):
                 raise ValueError(
@@ -159,10 +168,12 @@ class Runner:
         else:
             if panel.continuous:
                 raise ValueError("the model returned integer states, which need a panel with states")
-            for extreme in given.aminmax():
+            if answer.shape[-1:] != (seen.n_ris,):
+                raise ValueError(f"the model's states must be [..., {seen.n_ris}], got {list(answer.shape)}")
+            for extreme in answer.aminmax():
                 checks.whole("each state that the model returns", int(extreme), 0, panel.n_states - 1)
             states, phi = nearest_setting(
-                seen.check_phi("phi", coefficients_of(answer, panel)).mean(-2), panel
+                seen.check_phi("phi", coefficients_of(answer.long(), panel)).mean(-2), panel
             )
         shared: dict[str, Any] = {"weights": sample.weights, "utility": self.utility}
         with torch.set_grad_enabled(precoder_gradient and torch.is_grad_enabled()):
@@ -204,7 +215,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 def _is_settable(phi: Tensor, panel: Panel, channels: Channels) -> bool:
     given = channels.check_phi("the model's phi", phi).detach()
     nearest = nearest_setting(given.mean(-2), panel)[1]
-    return _equal(given, nearest.reshape(*given.shape[:-2], -1, channels.n_ris))
+    return _equal(given, nearest.reshape(*given.shape[:-2], -1, given.shape[-1]))
 
 
 def _equal(first: Tensor, second: Tensor) -> bool:

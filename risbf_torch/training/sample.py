@@ -12,6 +12,7 @@ from torch import Tensor
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.rates import check_channels, check_weights, snr_tensor
+from risbf_torch.scenarios.randomness import Seed
 
 
 # No dataclass or tuple: Lightning's precision plugins would take those apart.
@@ -25,6 +26,7 @@ class Sample:
         n_streams: None keeps the model's own.
         weights: The users' weights [..., n_users], or None.
         independent: False if the batch shares random sizes or a geometry, which widens the intervals.
+        seed: The seed of the pilots' noise, if the model is a `PilotChain`.
     """
 
     def __init__(
@@ -35,6 +37,7 @@ class Sample:
         n_streams: int | None = None,
         weights: Tensor | ArrayLike | None = None,
         independent: bool = True,
+        seed: Seed | None = None,
     ) -> None:
         self.truth, self.estimate = truth, truth if estimate is None else estimate
         check_channels(self.truth)
@@ -42,7 +45,7 @@ class Sample:
         self.snr_db = snr_db if isinstance(snr_db, Tensor) else snr_tensor(snr_db, truth.device)
         self.n_streams = None if n_streams is None else checks.whole("n_streams", n_streams)
         self.weights = None if weights is None else check_weights(weights, truth)
-        self.independent = independent
+        self.independent, self.seed = independent, seed
 
     @staticmethod
     def of(batch: Any) -> Sample:
@@ -78,7 +81,7 @@ class Sample:
         truth = self.truth.to(where, **options)
         estimate = None if self.estimate is self.truth else self.estimate.to(where, **options)
         snr_db = self.snr_db.to(truth.device)
-        return Sample(truth, estimate, snr_db, self.n_streams, self.weights, self.independent)
+        return Sample(truth, estimate, snr_db, self.n_streams, self.weights, self.independent, self.seed)
 
     def options(self) -> dict[str, Any]:
         """The keyword arguments that a solver needs for this batch."""

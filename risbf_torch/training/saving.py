@@ -14,6 +14,7 @@ from risbf_torch.core.panel import Panel
 from risbf_torch.io.disk import PathLike, existing, load_torch
 from risbf_torch.models.checkpoints import decode, header, read_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.priors.chain import PilotChain
 from risbf_torch.training.runner import Runner
 
 
@@ -22,6 +23,9 @@ def description(runner: Runner, config: dict[str, Any]) -> dict[str, Any]:
     model, own_utility = runner.model, callable(runner.utility)
     if is_stock(model):
         return header(runner.solvers[0], config) | {"own_parts": ["model"] * own_utility}
+    if type(model) is PilotChain and is_stock(model.network) and not own_utility:
+        chain = model.description(config)
+        return chain | {"own_parts": ["prior"] * (chain["prior"] is None)}
     # Without the header, `rb.load_checkpoint` refuses what it would rebuild as another network.
     contents: dict[str, Any] = {"config": config, "own_parts": ["model"]}
     if not runner.solvers:

@@ -18,7 +18,7 @@ from risbf_torch.core.channels import Channels, flat_rows
 from risbf_torch.io.channels import read_channels
 from risbf_torch.scenarios import Clustered, Scenario, estimate
 from risbf_torch.scenarios.presets import PRESETS
-from risbf_torch.training.config import GEOMETRY, SIZES, DataConfig, choices
+from risbf_torch.training.config import GEOMETRY, SIZES, DataConfig, choices, scenario_of
 from risbf_torch.training.sample import Sample
 
 TRAIN, VALIDATION, TEST = 0, 1, 2
@@ -48,6 +48,17 @@ class Source(Dataset[Sample]):
         """Refuse now what would otherwise fail in the middle of a run; return one channel of each shape."""
         raise NotImplementedError
 
+    def fixed_scenario(self) -> Scenario | None:
+        """The scenario that every batch is drawn from, if there is just one."""
+        return None
+
+    def training_channels(self, count: int) -> Channels:
+        """Up to about `count` channels of the training set, with the number of users of the first."""
+        batches = [self[TRAIN, 0].truth]
+        for index in range(1, -(-count // len(batches[0]))):
+            batches.append(self[TRAIN, index].truth)
+        return Channels.cat(each for each in batches if each.n_users == batches[0].n_users)
+
 
 class _Uniform(Source):
     """A source without groups. It gives its channels an SNR, an estimation error and the users' weights."""
@@ -65,7 +76,7 @@ class _Uniform(Source):
         if config.weight_range is not None:
             low, high = config.weight_range
             weights = rng.uniform(low, high, (*truth.batch_shape, truth.n_users))
-        return Sample(truth, seen, (snr_db + offsets).float(), n_streams, weights, not self._varies())
+        return Sample(truth, seen, (snr_db + offsets).float(), n_streams, weights, not self._varies(), seed)
 
     def check(self, n_streams: int, splits: tuple[int, ...]) -> list[Channels]:
         config, examples = self.config, self._examples
@@ -110,9 +121,14 @@ class Drawn(_Uniform):
                 raise ValueError(f"data.snr_db must be set, since a {type(entry).__name__} has none")
 
     def _varies(self) -> bool:
-        config = self.config
-        lists = [getattr(config, name) or [] for name in ("scenarios", *SIZES, *GEOMETRY)]
-        return super()._varies() or any(map(_several, lists))
+        return super()._varies() or self._scenario_varies()
+
+    def _scenario_varies(self) -> bool:
+        return any(_several(getattr(self.config, name) or []) for name in ("scenarios", *SIZES, *GEOMETRY))
+
+    def fixed_scenario(self) -> Scenario | None:
+        scenario = None if self._scenario_varies() else self._pick_scenario(np.random.default_rng(0))[1]
+        return scenario if isinstance(scenario, Scenario) else None
 
     @cached_property
     def _examples(self) -> list[Channels]:
@@ -123,7 +139,7 @@ class Drawn(_Uniform):
 
     def _scenario(self, entry: Any, sizes: list[Any], **geometry: Any) -> Any:
         chosen = {key: size for key, size in zip(SIZES, sizes, strict=True) if size is not None}
-        scenario, changes = _scenario_of(entry), chosen | geometry | self.config.settings
+        scenario, changes = scenario_of(entry), chosen | geometry | self.config.settings
         if not changes:
             return scenario
         name = entry if isinstance(entry, str) else type(entry).__name__
@@ -133,10 +149,11 @@ class Drawn(_Uniform):
             checks.one_of(f"a setting of {name}", key, [field.name for field in fields(scenario)])
         return replace(scenario, **changes)
 
-    def _channels(self, rng: np.random.Generator, seed: Seed) -> tuple[Channels, float, Any]:
+    def _pick_scenario(self, rng: np.random.Generator) -> tuple[Any, Any]:
+        """A random entry of `data.scenarios`, and its scenario with random sizes and geometry."""
         config = self.config
         entry = _pick(rng, config.scenarios)
-        own, geometry = _scenario_of(entry), {}
+        own, geometry = scenario_of(entry), {}
         ranges = [getattr(config, name) for name in GEOMETRY]
         if isinstance(own, Clustered) and any(ranges):
             (x, y, *ris_height), (length, *rx_rest) = own.ris_position, own.rx_position
@@ -146,7 +163,10 @@ class Drawn(_Uniform):
             )
             geometry["rx_position"] = (distance, *rx_rest)
             geometry["ris_position"] = (share * distance, offset, *ris_height)
-        scenario = self._scenario(entry, [_pick(rng, getattr(config, key)) for key in SIZES], **geometry)
+        return entry, self._scenario(entry, [_pick(rng, getattr(config, key)) for key in SIZES], **geometry)
+
+    def _channels(self, rng: np.random.Generator, seed: Seed) -> tuple[Channels, float, Any]:
+        config, (entry, scenario) = self.config, self._pick_scenario(rng)
         snr_db = PRESETS[entry].snr_db if config.snr_db is None else config.snr_db
         powers = scenario.mean_powers() if isinstance(scenario, Scenario) else None
         return _draw(scenario, config.batch_size, seed), snr_db, powers
@@ -162,17 +182,16 @@ class Stored(_Uniform):
         options: dict[str, Any] = {"multiuser": config.multiuser} | config.read
         try:
             self.channels = read_channels(
-                str(config.file), config.wideband, **options, report=self.notes.append
+                config.file and str(config.file), config.wideband, **options, report=self.notes.append
             )
         except ValueError as error:
             raise ValueError(f"{error}{f' ({_FLAGS_AS_KEYS})' * (' --' in str(error))}") from error
-        self.notes += [f"  {_FLAGS_AS_KEYS}"] * (" --" in self.notes[0])
+        self.notes += [f"  {_FLAGS_AS_KEYS}"] * (any(" --" in note for note in self.notes))
         count = math.prod(self.channels.batch_shape)
         held_out = [max(round(share * count), share > 0) for share in config.split[1:]]
         if sum(held_out) + (config.split[0] > 0) > count:
-            raise ValueError(
-                f"{config.file}: {count} realisation(s) are too few for data.split={config.split}"
-            )
+            origin = config.file or "data.read"
+            raise ValueError(f"{origin}: {count} realisation(s) are too few for data.split={config.split}")
         order = np.random.default_rng(config.eval_seed).permutation(count)
         self.sets = np.split(order, [count - sum(held_out), count - held_out[1]])
         self.notes.append(
@@ -183,6 +202,11 @@ class Stored(_Uniform):
 
     def n_batches(self, split: int) -> int:
         return -(-len(self.sets[split]) // self.config.batch_size)
+
+    def training_channels(self, count: int) -> Channels:
+        if not len(self.sets[TRAIN]):
+            raise ValueError(f"data.split={self.config.split} leaves no channels to fit a prior to")
+        return flat_rows(self.channels, self.sets[TRAIN][:count])
 
     @cached_property
     def _examples(self) -> list[Channels]:
@@ -240,12 +264,7 @@ class Grouped(Source):
 
 def source(config: DataConfig, seed: int) -> Source:
     """The source that `config` describes; `seed` is that of the training batches."""
-    return (Grouped if config.groups else Drawn if config.file is None else Stored)(config, seed)
-
-
-def _scenario_of(entry: Any) -> Any:
-    """The scenario that an entry of `data.scenarios` names or is."""
-    return PRESETS[entry].scenario if isinstance(entry, str) else entry
+    return (Grouped if config.groups else Stored if config.from_files else Drawn)(config, seed)
 
 
 def _draw(scenario: Any, count: int, seed: Seed) -> Channels:

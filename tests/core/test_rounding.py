@@ -53,6 +53,17 @@ def test_gradient_ascent_through_the_rounding_finds_the_best_setting(bits):
     assert gain(torch.exp(1j * phases)) > 0.99 * gain(target)
 
 
+def test_a_star_panel_takes_the_state_that_is_nearest_on_both_sides():
+    panel = rb.Panel.star("coupled_phases", 2, splits=[0.3, 1])
+    z = torch.tensor(gaussian(np.random.default_rng(3), 4, 10), requires_grad=True)
+    states, phi = nearest_setting(z, panel)
+    front, back = panel.states[0, 0], panel.transmission[0, 0]
+    costs = (z[:, :5, None] - front).abs().square() + (z[:, 5:, None] - back).abs().square()
+    assert torch.equal(states, costs.argmin(-1))
+    assert torch.equal(phi, torch.cat([front[states], back[states]], -1))
+    assert torch.autograd.grad(phi.real.sum(), z)[0].all()
+
+
 def test_continuous_phases_are_projected_exactly():
     panel = rb.Panel(None, amplitude=0.5, groups=[0, 0, 1, 2], stuck={3: 0.2j})
     z = torch.tensor([1, 1j, -3, 5], dtype=torch.complex128, requires_grad=True)

@@ -102,7 +102,7 @@ def test_paths_need_no_quotes(risbf):
     risbf("train", "data=file", "data.snr_db=0", "trainer.max_steps=1", "search_batches=0", *paths)
     assert Path("run [2]/results.json").exists()
     assert Path("it's (1).ckpt").exists()
-    assert "quote" in risbf.refuses("train", "+data.read.h_sr=G (1)")
+    assert "quote" in risbf.refuses("train", "+data.read.transpose=G (1)")
 
 
 def signal_in_step(monkeypatch, number, step):
