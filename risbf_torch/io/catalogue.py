@@ -32,6 +32,7 @@ class Catalogue:
 
     Attributes:
         own_names: The variables of `path` that are known so far; see `join_parts` and `open_structs`.
+        pairs: The names of the real and the imaginary part of each variable that was joined from two.
         matlab: Whether any of the files is MATLAB's.
         repeated: The names that were saved more than once.
     """
@@ -44,7 +45,7 @@ class Catalogue:
         self._inspect: dict[str, Callable[[], Variable]] = {}
         self._files: dict[str, tuple[Path, Contents]] = {}  # by the prefix of their names
         self._searched: set[str] = set()
-        self._parts: dict[str, tuple[str, str]] = {}
+        self.pairs: dict[str, tuple[str, str]] = {}
         if path is not None:
             self._open("", path)
 
@@ -62,8 +63,8 @@ class Catalogue:
         return None
 
     def unused(self, used: list[str]) -> list[str]:
-        """The names that are neither in `used`, nor a part, a container or an alias of one that is."""
-        taken = {*used, *(part for name in used for part in self._parts.get(name, ()))}
+        """The names that are neither in `used`, nor a container or an alias of one, nor half of a pair."""
+        taken = {*used, *(part for pair in self.pairs.values() for part in pair)}
         taken |= {_INDEX.sub("", name) for name in taken}
         identities = {self[name].identity for name in used} - {None}
         return [
@@ -84,9 +85,9 @@ class Catalogue:
             self._searched.add(prefix)
         return len(self._inspect) > count
 
-    def join_parts(self) -> bool:
-        """Add X for each pair such as X_re and X_im, or real_X and imag_X. Returns whether there were any."""
-        count, by_lower_case = len(self._inspect), {name.lower(): name for name in self._inspect}
+    def join_parts(self) -> None:
+        """Add the variable X for each pair of real arrays such as X_re and X_im, or real_X and imag_X."""
+        by_lower_case = {name.lower(): name for name in self._inspect}
         for real in self.names:
             if not (match := _REAL_PART.fullmatch(real)):
                 continue
@@ -96,10 +97,9 @@ class Catalogue:
             imaginary = by_lower_case.get(
                 f"{real[: match.start(word)]}{other}{real[match.end(word) :]}".lower()
             )
-            if imaginary and not self.get(name):
+            if imaginary and not self.get(name) and self._are_parts(real, imaginary):
                 self._add_pair(name, real, imaginary)
                 self.own_names += [name] * (real in self.own_names and name not in self.own_names)
-        return len(self._inspect) > count
 
     def resolve(self, role: str, text: str) -> str:
         """The name under which the variable that the user wrote as `text` can be looked up."""
@@ -156,8 +156,17 @@ class Catalogue:
         self.own_names += [name] * (guessable and not prefix and name not in self._inspect)
         self._inspect[prefix + name] = inspect
 
+    def _are_parts(self, *names: str) -> bool:
+        real, imaginary = map(self.get, names)
+        return bool(
+            real
+            and imaginary
+            and str(real) == str(imaginary)
+            and not (real.is_complex or imaginary.is_complex)
+        )
+
     def _add_pair(self, name: str, real: str, imaginary: str) -> None:
-        self._parts[name] = real, imaginary
+        self.pairs[name] = real, imaginary
         self._inspect[name] = lambda: complex_variable(name, self[real], self[imaginary])
 
     def _find(self, role: str, prefix: str, name: str) -> str:
@@ -188,7 +197,7 @@ class Catalogue:
         self._open(f"{file}:", existing(file))
         self.open_structs()
         self.join_parts()
-        parts = {part for pair in self._parts.values() for part in pair}
+        parts = {part for pair in self.pairs.values() for part in pair}
         inside = [name for name in self._inspect if name.startswith(f"{file}:") and name not in parts]
         arrays = [name for name in inside if (each := self.get(name)) and each.size > 1]
         for candidates in (inside, arrays, [name for name in inside if leaf(name) == leaf(role)]):

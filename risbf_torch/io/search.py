@@ -54,15 +54,22 @@ class ChannelSearch:
     ) -> None:
         self._catalogue, self._chosen, self._stated, self._request = catalogue, chosen, stated, request
         self._drop_direct = drop_direct
+        self._joined_hops = False
         self._tried: list[RoleNames] = []
         self._faults: list[ValueError] = []
 
     def run(self) -> Found:
-        """Look at the top level, then within structs, and then at pairs of real and imaginary parts."""
+        """Look for the hops at the top level, then within structs, then among real and imaginary parts."""
         attempt = self._complete_statements if self._stated else self._guess
+        catalogue = self._catalogue
+        catalogue.join_parts()
         found = attempt()
-        for widen in (self._catalogue.open_structs, self._catalogue.join_parts):
-            found = found or (attempt() if widen() else None)
+        if not found and catalogue.open_structs():
+            catalogue.join_parts()
+            found = attempt()
+        if not found and catalogue.pairs:
+            self._joined_hops = True
+            found = attempt()
         if not (found := found or self._settled_by_sizes() or self._one_real_element()):
             raise self._faults[0] if self._faults and not self._tried else RefusedError(self._why_not())
         return found
@@ -74,7 +81,10 @@ class ChannelSearch:
         """The numeric variables that may hold the path through the RIS, in groups from the likeliest down."""
         self._tried, self._faults = [], []
         groups = []
-        for group in reflections(self._catalogue.own_names, self._chosen):
+        present = [
+            n for n in self._catalogue.own_names if self._joined_hops or n not in self._catalogue.pairs
+        ]
+        for group in reflections(present, self._chosen):
             distinct: dict[object, RoleNames] = {}
             for names in group:
                 try:

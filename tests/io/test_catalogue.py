@@ -85,6 +85,16 @@ def test_real_and_imaginary_parts_in_variables_of_their_own(form, real, imaginar
     check(rb.read_channels(save(form, **variables)), parts)
 
 
+def test_a_direct_link_in_parts_beside_complex_hops():
+    g, h, d = parts = hops((5,))
+    check(
+        rb.read_channels(
+            save("v7", G=g, Hr=h, Hd_re=d.real, Hd_im=d.imag, H_re=g.real, H_im=g.imag), h_sr="G"
+        ),
+        parts,
+    )
+
+
 def test_parts_under_any_names_or_in_two_files():
     g, h = parts = hops((5,), direct=False)
     np.save("a.npy", h.real), np.save("b.npy", h.imag)
