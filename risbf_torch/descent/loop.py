@@ -94,15 +94,19 @@ class Descent:
     """The layers of a schedule, run on one `Problem`.
 
     Attributes:
-        lifted: `problem` as the layers see it: a channel below `LEAST_SNR` is amplified to that.
+        lifted: `problem`, but a channel below `LEAST_SNR` is amplified to that.
+        climbed: The objective of the layers, which may be easier than that of the final precoder.
     """
 
     def __init__(self, problem: Problem, schedule: Schedule, layers: Iterable[Any]) -> None:
         self.problem, self.schedule, self.layers, self.lifted = problem, schedule, list(layers), problem
+        self.climbed = problem.objective
         if schedule.rule != FIXED:
             bound = problem.snr_bound
             lift = torch.where(bound > 0, LEAST_SNR / bound, 1).clamp(1, 1e300).sqrt()
             self.lifted = replace(problem, objective=problem.objective.boosted(lift))
+            link = problem.link.linear()
+            self.climbed = self.lifted.objective.for_layers(bound / (link.n_users * link.n_in * link.n_out))
 
     def best(self, start: Start, history: bool = False, width: int = 1) -> Outcome:
         """The best outcome of all starts, of which `width` run side by side."""
@@ -116,9 +120,9 @@ class Descent:
             at, saddle = first_iterate(
                 together.lifted, torch.cat(some), precoder, self.schedule.rule == BACKTRACKING
             )
-            for position in together._run(at):
-                if history:
-                    rates.append((self._close(position).user_rates * self.problem.weights).sum(-1))
+            for depth, position in enumerate(together._run(at)):
+                if history and depth < len(self.layers):
+                    rates.append(self._rate(self._close(position)))
             lasts += map(_Position._make, zip(*(field.split(size) for field in position), strict=True))
 
         finalists = self._finalists(lasts)
@@ -131,11 +135,14 @@ class Descent:
             lambda a, b: better(a, b, self.problem.weights, self.problem.utility), outcomes
         )
         if history:
-            rates += rates[-1:] * (len(self.layers) + 1 - len(rates))
+            rates += [self._rate(best)] * (len(self.layers) + 1 - len(rates))
             best = best._replace(history=torch.stack(rates, -1).to(best.user_rates.dtype))
         return best._replace(
             saddle=saddle[:size], iterations=best.iterations + sum(last.iterations for last in lasts)
         )
+
+    def _rate(self, outcome: Outcome) -> Tensor:
+        return (outcome.user_rates * self.problem.weights).sum(-1)
 
     def _repeated(self, count: int) -> Descent:
         """The same descent, on `count` copies of the batch."""
@@ -158,12 +165,14 @@ class Descent:
 
     def _run(self, at: Iterate) -> Iterator[_Position]:
         """Yield where the channels stand at the start and after each layer. Converged ones stay put."""
-        problem, tolerance, n_in = self.lifted, self.schedule.tolerance, self.problem.link.n_in
+        problem = replace(self.problem, objective=self.climbed)
+        tolerance, n_in = self.schedule.tolerance, problem.link.n_in
         rows = torch.arange(len(at.beams), device=at.beams.device)
         stalled = torch.zeros_like(rows)
         position = _Position(at.beams[..., :n_in], at.mix, at.unprojected, torch.zeros_like(rows))
         yield position
-        for layer in self.layers:
+        repeats = self.schedule.max_iterations - len(self.layers) if tolerance else 0
+        for layer in self.layers + self.layers[-1:] * repeats:
             before, at = at.value, layer(problem.link, problem.objective, problem.relaxation, at)
             if not tolerance:
                 position = _Position(at.beams[..., :n_in], at.mix, at.unprojected, position.iterations + 1)
@@ -199,7 +208,7 @@ class Descent:
 
         def score(last: _Position) -> Tensor:
             ris = self.lifted.response(relaxation.nearest(relaxation.phi(last.mix)))
-            return self.lifted.objective.value(ris.signal(link.beams(last.precoder))).mean(-1)
+            return self.climbed.value(ris.signal(link.beams(last.precoder))).mean(-1)
 
         picks = torch.stack([score(last) for last in lasts]).topk(self.schedule.n_finalists, 0).indices
         rows = torch.arange(picks.shape[1], device=picks.device)

@@ -41,9 +41,11 @@ def _dominant(matrix: Tensor, conjugate: bool = False) -> Tensor:
 
 
 def _modes(problem: Problem, mix: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sender's strongest modes as a precoder [batch, K, U * S, n_in]; their gains [batch, K, U, S]."""
+    """The first precoder [batch, K, U * S, n_in] at `mix`, and the gains [batch, K, U, S] of its modes."""
     rows, gains = strongest_modes(problem.link.at(problem.relaxation.phi(mix)).matrix(), problem.n_streams)
-    return problem.objective.served(rows).flatten(2, 3), problem.objective.served(gains[..., None])[..., 0]
+    return problem.objective.first_precoder(rows).flatten(2, 3), problem.objective.served(gains[..., None])[
+        ..., 0
+    ]
 
 
 def first_iterate(

@@ -8,18 +8,31 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from numpy import ndarray
+
 from risbf_torch.core.utility import LEAST_RATE
 from risbf_torch.kernels.jit.compiler import routine, variant
 from risbf_torch.kernels.jit.records import Rows
-from risbf_torch.kernels.layer import precoder_step, reset_history
-from risbf_torch.kernels.link import fix_ris, receive, set_field, transmit_hop
-from risbf_torch.kernels.matrices import dots, overlap, scaled
-from risbf_torch.kernels.objective import log_determinant, measure, utility_of_means, value
+from risbf_torch.kernels.link import fix_ris, precoder_gradient, receive, set_field, transmit_hop
+from risbf_torch.kernels.matrices import accumulate, combine, dots, inner_product, overlap, scaled
+from risbf_torch.kernels.objective import around, log_determinant, measure, slope, utility_of_means, value
 from risbf_torch.kernels.starts import set_fields
-from risbf_torch.kernels.uplink import MIN, receive_filters
+from risbf_torch.kernels.uplink import MIN, receive_filters, uneven
 from risbf_torch.kernels.water_filling import strongest_modes
 from risbf_torch.kernels.workspace import UplinkState
-from risbf_torch.problem.schedule import BACKTRACKING, LEVELLING_ROUNDS
+from risbf_torch.problem.schedule import (
+    CLOSING_GROWTH,
+    CLOSING_SHRINK,
+    CLOSING_TOLERANCE,
+    FINAL_ASYMMETRY,
+    FIRST_CLOSING_MOVE,
+    GOLDEN_ANGLE,
+    LEVELLING_ROUNDS,
+    REVIVAL,
+)
+
+# The columns of `UplinkState.progress`.
+_VALUE, _RISE, _STEP, _SUCCESSES = range(4)
 
 
 @routine
@@ -48,14 +61,92 @@ def to_downlink(
     return closing.now
 
 
+@routine
+def _disturb(objective: Any, link: Any, closing: Any, k: int) -> None:
+    """Set subcarrier k's noise floors, and make its precoder uneven, with a little power on every stream."""
+    n_in, n_streams, precoder = link.n_in, link.n_streams, closing.now + k * link.n_rows
+    for user in range(link.n_users):
+        h = transmit_hop(link, k) + user * n_in
+        gain = overlap(h, h, n_in, link.n_out) * objective.gain * objective.gain / n_in
+        objective.floors[k, user] = floor = 1 / (1 + gain) if objective.weights[user] > 0 else 0.0
+        factor = uneven(FINAL_ASYMMETRY, k, link.n_subcarriers, user, link.n_users)
+        for s in range(n_streams):
+            for t in range(n_in):
+                angle = GOLDEN_ANGLE * (s + 1) * (t + 1)
+                added = complex(math.cos(angle), math.sin(angle)) * (REVIVAL * math.sqrt(floor / n_in))
+                precoder[user * n_streams + s, t] = precoder[user * n_streams + s, t] * factor + added
+
+
+@routine
+def _scale_by_covariance(link: Any, floors: ndarray, precoder: Rows, rows: Rows, out: Rows) -> None:
+    """Each sender's `rows`, times the covariance of its `precoder` plus its floor."""
+    n_streams, n_in = link.n_streams, link.n_in
+    for user in range(link.n_users):
+        first = user * n_streams
+        scaled(out + first, floors[user], rows + first, n_streams, n_in)
+        for i in range(first, first + n_streams):
+            for j in range(first, first + n_streams):
+                accumulate(out + i, inner_product(precoder + i, precoder + j, 1, n_in), rows + j, n_in)
+
+
+@routine
+def _set_direction(objective: Any, link: Any, closing: Any, k: int) -> None:
+    """Subcarrier k's scaled gradient and the slope along it, as of the last `value`."""
+    rows, n_in, gradient, outward = link.n_rows, link.n_in, closing.direction, objective.outward
+    precoder, direction = closing.now + k * rows, objective.ascent + k * rows
+    precoder_gradient(link, k, slope(objective, k), gradient)
+    _scale_by_covariance(link, objective.floors[k], precoder, gradient, direction)
+    _scale_by_covariance(link, objective.floors[k], precoder, precoder, outward)
+    share = overlap(precoder, direction, rows, n_in) / max(overlap(precoder, outward, rows, n_in), 1e-30)
+    combine(direction, 1.0, direction, -share, outward, rows, n_in)
+    objective.progress[k, _RISE] = 2 * overlap(gradient, direction, rows, n_in)
+
+
 @variant(final_precoder, UplinkState)
 def _climb(objective: Any, link: Any, fixed_ris: Any, closing: Any, modes: Any, schedule: Any) -> None:
-    """As `climb_precoder`."""
+    """As `climb_precoder`. Trials are in `closing.now`, and the best so far in `objective.best`."""
     fix_ris(link, fixed_ris)
+    rows, n_in, n_subcarriers = link.n_rows, link.n_in, link.n_subcarriers
+    progress, best, moves, ascent = objective.progress, objective.best, closing.last, objective.ascent
+    for q in range(schedule.closing_steps + 1):
+        for k in range(n_subcarriers):
+            trial, at, successes = closing.now + k * rows, k * rows, progress[k, _SUCCESSES]
+            if q:
+                combine(trial, 1.0, best + at, progress[k, _STEP], ascent + at, rows, n_in)
+                combine(trial, 1.0, trial, successes / (successes + 1), moves + at, rows, n_in)
+            else:
+                _disturb(objective, fixed_ris, closing, k)
+            power = overlap(trial, trial, rows, n_in) / rows
+            scaled(trial, 1 / math.sqrt(power) if power > 1e-22 else 0.0, trial, rows, n_in)
+            set_field(fixed_ris, k, trial)
+        value(objective, fixed_ris, closing)
+        length, total, promised = 0.0, 0.0, 0.0
+        for k in range(n_subcarriers):
+            trial, at, nats, before = (
+                closing.now + k * rows,
+                k * rows,
+                around(objective, k, k),
+                progress[k, _VALUE],
+            )
+            if not q or nats > before - CLOSING_TOLERANCE * abs(before):
+                combine(moves + at, 1.0, trial, -1.0, best + at if q else trial, rows, n_in)
+                scaled(best + at, 1.0, trial, rows, n_in)
+                progress[k, _VALUE], progress[k, _SUCCESSES] = nats, progress[k, _SUCCESSES] + 1 if q else 0.0
+                progress[k, _STEP] *= CLOSING_GROWTH
+                _set_direction(objective, fixed_ris, closing, k)
+            else:
+                progress[k, _SUCCESSES], progress[k, _STEP] = 0.0, progress[k, _STEP] * CLOSING_SHRINK
+            length += 0.0 if q else overlap(ascent + at, ascent + at, rows, n_in) / (rows * n_subcarriers)
+            total += abs(progress[k, _VALUE])
+        for k in range(n_subcarriers):
+            if not q:
+                longest = 4 * rows / min(max(total / n_subcarriers, 1e-12), rows)
+                progress[k, _STEP] = min(FIRST_CLOSING_MOVE / math.sqrt(length + 1e-300), longest)
+            promised += progress[k, _STEP] * progress[k, _RISE]
+        if not promised > CLOSING_TOLERANCE * total:
+            break
+    scaled(closing.now, 1.0, best, n_subcarriers * rows, n_in)
     set_fields(fixed_ris, closing)
-    reset_history(fixed_ris, closing)
-    for q in range(schedule.closing_steps):
-        precoder_step(objective, fixed_ris, closing, BACKTRACKING, 0.0, q / (q + 3))
 
 
 @routine

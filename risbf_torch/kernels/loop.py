@@ -13,7 +13,7 @@ from risbf_torch.kernels.jit.records import Rows, record
 from risbf_torch.kernels.layer import precoder_step, reset_history, surface_step
 from risbf_torch.kernels.link import is_single, load_channel
 from risbf_torch.kernels.matrices import scaled
-from risbf_torch.kernels.objective import set_users, utility_value, value
+from risbf_torch.kernels.objective import layer_attenuation, set_users, utility_value, value
 from risbf_torch.kernels.polish import sweep
 from risbf_torch.kernels.relaxation import n_tables, round_phi, scale_mix, set_phi, set_vertex, soft_mix
 from risbf_torch.kernels.starts import first_precoder, is_flat, set_fields, spectral_phases
@@ -71,7 +71,8 @@ class _Job(NamedTuple):
     out: Any
     i: int
     gain: float
-    lifted_gain: float
+    lifted_gain: float  # as `Descent.lifted`
+    layer_gain: float  # as `Descent.climbed`
     best: float
 
 
@@ -119,7 +120,7 @@ def _lowest(scores: ndarray, count: int) -> int:
 def _keep_if_finalist(job: Any) -> None:
     """Let the iterate replace the weakest finalist, if it is better and not already one."""
     link, relaxation, surface, finalists = job.link, job.relaxation, job.surface, job.finalists
-    job.objective.gain, job.objective.sharpness = job.lifted_gain, SHARPEST
+    job.objective.gain, job.objective.sharpness = job.layer_gain, SHARPEST
     round_phi(link, relaxation, surface)
     score, j = value(job.objective, link, job.beams), _lowest(finalists.scores, job.schedule.n_finalists)
     for other in range(0 if relaxation.continuous else job.schedule.n_finalists):
@@ -212,23 +213,25 @@ def _iterate(job: Any) -> bool:
     """Run the layers. False if the start was pruned."""
     objective, link, schedule, history = job.objective, job.link, job.schedule, job.out.history[job.i]
     rule, layers, step, nats, stalled = schedule.rule, schedule.layers, 0.0, math.nan, 0
-    for q in range(len(layers) + 1):
-        if len(history):
+    n_iterations = max(len(layers), schedule.max_iterations if schedule.tolerance else 0)
+    for depth in range(n_iterations + 1):
+        done, q = depth == n_iterations or stalled == STALLED_ITERATIONS, min(depth, len(layers) - 1)
+        if len(history) and (done or depth < len(layers)):
             _close(job, False)
             rate, weights = 0.0, job.given.weights[_own(job.given.weights, job.i)]
             for user in range(link.n_users):
                 rate += weights[user] * objective.totals[0, user] * BITS
-            for later in range(q, len(history)):
+            for later in range(min(depth, len(layers)), len(history)):
                 history[later] = rate
             set_phi(link, job.relaxation, job.surface, job.surface.mix)
-        if q == len(layers) or stalled == STALLED_ITERATIONS:
+        if done:
             break
         if q == schedule.prune_after and schedule.n_survivors:
             weakest = _lowest(job.finalists.survivors, schedule.n_survivors)
             if nats < job.finalists.survivors[weakest]:
                 return False
             job.finalists.survivors[weakest] = nats
-        objective.gain, objective.sharpness = job.lifted_gain * layers[q, BOOST], layers[q, SHARPNESS]
+        objective.gain, objective.sharpness = job.layer_gain * layers[q, BOOST], layers[q, SHARPNESS]
         precoder_step(
             objective, link, job.beams, rule, layers[q, PRECODER_STEP], layers[q, PRECODER_EXTRAPOLATION]
         )
@@ -307,7 +310,7 @@ def descend(
         _Job(
             record(w.objective), record(w.link), record(w.beams), record(w.fixed_ris), record(w.closing),
             record(w.surface), record(w.modes), record(w.finalists), record(relaxation),
-            record(schedule), record(given), record(out), len(given.rows), 0.0, 0.0, 0.0,
+            record(schedule), record(given), record(out), len(given.rows), 0.0, 0.0, 0.0, 0.0,
         )
     )  # fmt: skip
     rows = given.rows
@@ -327,6 +330,9 @@ def descend(
             else 1.0
         )
         job.i, job.best, job.gain = i, -math.inf, amplitude / math.sqrt(job.link.n_rows)
-        job.lifted_gain = job.gain * lift
+        job.lifted_gain = job.layer_gain = job.gain * lift
+        if schedule.rule != FIXED:
+            n_pairs = job.link.n_users * job.link.n_in * job.link.n_out
+            job.layer_gain *= layer_attenuation(job.objective, snr_bound / n_pairs)
         set_users(job.objective, job.link, given.weights[_own(given.weights, i)], given.utility)
         _solve(job)

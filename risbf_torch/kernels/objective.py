@@ -20,6 +20,18 @@ def set_users(objective: Any, link: Any, weights: ndarray, utility: int) -> None
 
 
 @routine
+def first_amplitude(objective: Any, k: int, user: int, n_subcarriers: int) -> float:
+    """The amplitude of a user's first precoder on subcarrier k, as in `Objective.first_precoder`."""
+    return 1.0
+
+
+@routine
+def layer_attenuation(objective: Any, snr: float) -> float:
+    """The factor on the amplitude of the channel that the layers see, as in `Objective.for_layers`."""
+    return 1.0
+
+
+@routine
 def log_determinant(objective: Any, q: Rows, signal: Rows, rows: int, columns: int) -> float:
     """ln det(I + gain^2 signal signal^H), leaving its factor in `q`."""
     orthonormalise(q, objective.excesses, signal, objective.gain, rows, columns)

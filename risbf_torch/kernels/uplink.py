@@ -12,8 +12,18 @@ from risbf_torch.kernels.jit.compiler import routine, variant
 from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.link import transmit_hop
 from risbf_torch.kernels.matrices import accumulate, clear, orthonormalise
-from risbf_torch.kernels.objective import around, back_substitute, measure, set_users, slope, utility_value
+from risbf_torch.kernels.objective import (
+    around,
+    back_substitute,
+    first_amplitude,
+    layer_attenuation,
+    measure,
+    set_users,
+    slope,
+    utility_value,
+)
 from risbf_torch.kernels.workspace import UplinkState
+from risbf_torch.problem.schedule import BAND_ASYMMETRY, MOST_LAYER_SNR
 
 SUM, LOG, MIN = range(3)
 
@@ -40,6 +50,23 @@ def _set_users(objective: Any, link: Any, weights: ndarray, utility: int) -> Non
         top = max(top, objective.weights[user])
     for user in range(link.n_users):
         objective.weights[user] /= top
+
+
+@routine
+def uneven(size: float, k: int, n_subcarriers: int, user: int, n_users: int) -> float:
+    """The factor that `problem.uplink._uneven` puts on a user's precoder on subcarrier k."""
+    return math.exp(size * math.cos(0.6 + 2 * math.pi * (k / n_subcarriers + user / n_users)))
+
+
+@variant(first_amplitude, UplinkState)
+def _first_amplitude(objective: Any, k: int, user: int, n_subcarriers: int) -> float:
+    size = BAND_ASYMMETRY if n_subcarriers > 1 and objective.utility != SUM else 0.0
+    return uneven(size, k, n_subcarriers, user, objective.n_users)
+
+
+@variant(layer_attenuation, UplinkState)
+def _layer_attenuation(objective: Any, snr: float) -> float:
+    return math.sqrt(MOST_LAYER_SNR / max(snr, MOST_LAYER_SNR))
 
 
 @variant(measure, UplinkState)
@@ -102,6 +129,8 @@ def _utility_value(objective: Any, nats: ndarray, sharpness: float, with_gradien
 @variant(around, UplinkState)
 def _around(objective: Any, k: int, slot: int) -> float:
     totals, rates = objective.totals, objective.rates
+    if objective.utility == SUM:
+        return utility_value(objective, rates[slot], objective.sharpness, False)
     for user in range(objective.n_users):
         totals[1, user] = totals[0, user] - rates[k, user] + rates[slot, user]
     return utility_value(objective, totals[1], objective.sharpness, False)

@@ -11,6 +11,7 @@ from risbf_torch.kernels.jit.compiler import routine
 from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.link import is_single, transmit_hop
 from risbf_torch.kernels.matrices import accumulate, clear, conjugated, dots, matmul, overlap, scaled
+from risbf_torch.kernels.objective import first_amplitude
 from risbf_torch.problem.schedule import DEAD_MODE
 from risbf_torch.problem.water_filling import NULL_MODE
 
@@ -118,7 +119,7 @@ def _sender_modes(fixed_ris: Any, modes: Any, h: Rows, beam: Rows) -> None:
 
 @routine
 def strongest_modes(objective: Any, fixed_ris: Any, modes: Any, beams: Rows, water_fill: bool) -> None:
-    """Set the precoders in `beams` to each served sender's top modes, with equal or water-filled power."""
+    """Set the precoders in `beams` to each served sender's top modes, as a start or water-filled."""
     modes.energy, modes.n_live = 0.0, 0
     clear(beams, fixed_ris.n_subcarriers * fixed_ris.n_rows, fixed_ris.n_in)
     for k in range(fixed_ris.n_subcarriers):
@@ -128,5 +129,12 @@ def strongest_modes(objective: Any, fixed_ris: Any, modes: Any, beams: Rows, wat
                 _sender_modes(fixed_ris, modes, transmit_hop(fixed_ris, k) + user * fixed_ris.n_in, beam)
             if water_fill:
                 _water_fill(modes.gains, objective.gain * objective.gain)
-                for s in range(fixed_ris.n_streams):
-                    scaled(beam + s, math.sqrt(modes.gains[s]), beam + s, 1, fixed_ris.n_in)
+            amplitude = first_amplitude(objective, k, user, fixed_ris.n_subcarriers)
+            for s in range(fixed_ris.n_streams):
+                scaled(
+                    beam + s,
+                    math.sqrt(modes.gains[s]) if water_fill else amplitude,
+                    beam + s,
+                    1,
+                    fixed_ris.n_in,
+                )

@@ -170,6 +170,11 @@ class UplinkState(NamedTuple):
     balance: ndarray  # [N, N + 1], the system for the downlink's powers
     heard: Rows  # [n_in, N]
     whitening: Rows  # [n_in, N + n_in]
+    best: Rows  # [N, in] for each subcarrier: the final precoder so far
+    ascent: Rows  # likewise: its scaled gradient
+    outward: Rows  # [N, in], scratch
+    floors: ndarray  # [K, U], as in `climb_precoder`
+    progress: ndarray  # [K, 4]: its value, the slope along `ascent`, the step, and the successes in a row
 
 
 class Workspace(NamedTuple):
@@ -256,6 +261,7 @@ def allocate(sizes: Sizes, real: Any) -> Workspace:
         objective = UplinkState._make((
             *objective, n_users, 0, np.zeros(n_users), _rows((k + 1) * n, n), _rows(2 * n, n_out),
             np.zeros((n, n + 1)), rows(n_in, n), _rows(n_in, _padded(n, np.float64) + n_in),
+            rows(k * n, n_in), rows(k * n, n_in), rows(n, n_in), np.zeros((k, n_users)), np.zeros((k, 4)),
         ))  # fmt: skip
     mix, last, point, gradient, gains = _aligned((5, n_basis, controls), real)
     by_path, sums = _aligned((2, n_basis, _padded(n_paths, real)), real)

@@ -20,7 +20,7 @@ from risbf_torch.descent import loop, readout
 from risbf_torch.descent.layer import Layer
 from risbf_torch.descent.steps import Backtracking, FixedStep, NormalisedStep
 from risbf_torch.multistart import backends, shortcut
-from risbf_torch.multistart.annealing import tuned_layers
+from risbf_torch.multistart.annealing import FAIR_SHARPNESS, FAMILIES, tuned_layers
 from risbf_torch.multistart.passes import STARTS, Passes
 from risbf_torch.problem.arguments import checked_batch, eagerly
 from risbf_torch.problem.batch import Batch
@@ -33,13 +33,14 @@ from risbf_torch.problem.schedule import (
     NORMALISED,
     PRECODER_EXTRAPOLATION,
     PULL,
+    SHARPNESS,
     TOLERANCE,
     Schedule,
     network_layers,
     paper_layers,
 )
 
-LEARNED_LAYERS, USERS_LAYERS = 8, 32
+NETWORK_LAYERS = {None: 8, "annealed": 8, "multiuser": 32, "fair": 64}  # by `init`
 FIRST_STEP = 2.0
 MAX_LAYERS, MAX_EFFORT = 100_000, 10_000
 KINDS = ("step", "extrapolation", "annealing")
@@ -60,12 +61,14 @@ class DACBPG(nn.Module):
         panel: In place of those three: groups, stuck elements, and states that vary.
         utility: For several users: "sum", "min", "log", or a differentiable function from their
             rates [..., n_users] to [...].
-        n_layers: The depth; in exact mode, the most iterations. By default 50, or 8 if learnable.
+        n_layers: The depth; in exact mode, the most iterations. By default 8 if learnable, and
+            otherwise 50, of which several users repeat the last until they converge, up to 1,000 in all.
         step_size: A fixed step in place of backtracking. If learnable, the first normalised step (2).
         learnable: True; or the kinds of parameter to learn, one or a list of "step", "extrapolation"
             and "annealing" (each layer's pull and SNR).
         init: With `learnable=True`, the initial parameters: "annealed" for a tuned schedule that suits one
-            user, or "multiuser" for one that suits several, with 32 layers and the soft start.
+            user; "multiuser" for several users' sum, with 32 layers; or "fair" for "min" and "log", with 64.
+            The last two take the soft start.
         extrapolation: False sets the extrapolation weights to 0 (learnable ones start there).
         start: "static", "hadamard", "random", "spectral" or "soft". By default static, or spectral
             if learnable.
@@ -102,15 +105,16 @@ class DACBPG(nn.Module):
         checks.one_of("extrapolation", extrapolation, (False, True))
         checks.one_of("start", start, (*STARTS, None))
         checks.one_of("backend", backend, backends.BACKENDS)
-        checks.one_of("init", init, ("annealed", "multiuser", None))
+        checks.one_of("init", init, (*FAMILIES, None))
         if init and (kinds != list(KINDS) or step_size is not None or not extrapolation):
             raise ValueError(
                 f"init={init!r} sets every parameter, so it needs learnable=True, without step_size or "
                 "extrapolation=False"
             )
-        multiuser = init == "multiuser"
+        multiuser = init in ("multiuser", "fair")
+        self._until_converged = n_layers is None and not kinds
         if n_layers is None:
-            n_layers = USERS_LAYERS if multiuser else LEARNED_LAYERS if kinds else EXACT_LAYERS
+            n_layers = NETWORK_LAYERS[init] if kinds else EXACT_LAYERS
         self.n_streams = checks.whole("n_streams", n_streams)
         self.backend, self.utility = backend, check_utility(utility)
         self._panel = Panel._of(bits, alphabet, amplitude, panel)
@@ -135,9 +139,11 @@ class DACBPG(nn.Module):
             checks.whole("n_layers", n_layers, 1, MAX_LAYERS), size
         )
         rows[:, PRECODER_EXTRAPOLATION:PULL] *= extrapolation
+        if init == "fair":
+            rows[:, SHARPNESS] = np.geomspace(*FAIR_SHARPNESS, len(rows))
         self.layers = nn.ModuleList(Layer(step(), row, kinds) for row in rows.tolist())
         if init:
-            readout.assign(self.layers, tuned_layers(self._panel.n_states, multiuser, n_layers))
+            readout.assign(self.layers, tuned_layers(self._panel.n_states, init, n_layers))
         # What a checkpoint needs to build this model again, in plain types.
         self._arguments: dict[str, Any] = {
             "n_streams": self.n_streams,
@@ -148,7 +154,7 @@ class DACBPG(nn.Module):
             "amplitude": float(amplitude),
             "panel": None if panel is None else panel.arguments(),
             "utility": utility if isinstance(utility, str) else None,
-            "n_layers": len(self.layers),
+            "n_layers": None if self._until_converged else len(self.layers),
             "step_size": None if step_size is None else size,
             "learnable": learnable if isinstance(learnable, int | str) else kinds,
             "init": init,
@@ -240,7 +246,7 @@ class DACBPG(nn.Module):
             inference = rows is not None and self._rule != NORMALISED and not callable(self.utility)
             own, rows = partial(descend, layers=self.layers, inference=inference), np.zeros((0, 7))
         plan = self._schedule(rows), self._start, self._effort, self._seed
-        return Passes(descend, own, *plan, history, self.training)(batch)
+        return Passes(descend, own, *plan, history, self.training, self._until_converged)(batch)
 
 
 def learned_kinds(learnable: Any) -> list[str]:

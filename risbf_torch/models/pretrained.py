@@ -15,12 +15,12 @@ from risbf_torch.descent import readout
 from risbf_torch.io.disk import bundled
 from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
-from risbf_torch.multistart.annealing import for_states, shipped_name
+from risbf_torch.multistart.annealing import family_of, for_states, shipped_name
 
 
 def pretrained_path(panel: Panel, multiuser: bool = False, utility: Utility = "sum") -> Path:
     """The shipped network that was trained for the nearest number of states."""
-    return bundled("checkpoints") / f"{shipped_name(panel.n_states, multiuser)}.ckpt"
+    return bundled("checkpoints") / f"{shipped_name(panel.n_states, family_of(multiuser, utility))}.ckpt"
 
 
 def load_shipped(path: Path, **changes: Any) -> DACBPG:

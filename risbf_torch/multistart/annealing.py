@@ -8,8 +8,10 @@ import math
 
 import numpy as np
 
+from risbf_torch.core.utility import Utility
 from risbf_torch.io.disk import bundled
 from risbf_torch.problem.batch import Batch
+from risbf_torch.problem.coupled import coupled_layers
 from risbf_torch.problem.schedule import (
     BOOST,
     NORMALISED,
@@ -20,6 +22,10 @@ from risbf_torch.problem.schedule import (
     Schedule,
 )
 
+# Each family's prefix in checkpoints/: for one user, for several users' sum, and for "min" and "log".
+FAMILIES = {"annealed": "", "multiuser": "users-", "fair": "fair-"}
+# The soft minimum in the first and the last layer of a "fair" network. It is never tuned.
+FAIR_SHARPNESS = (2.0, 16.0)
 _LOGARITHMIC = [PRECODER_STEP, SURFACE_STEP, BOOST, SHARPNESS]
 
 
@@ -34,10 +40,17 @@ def stretch(knots: np.ndarray, count: int) -> np.ndarray:
     return layers
 
 
-def shipped_name(n_states: int, multiuser: bool) -> str:
+def family_of(multiuser: bool, utility: Utility = "sum") -> str:
+    """Which of the tuned schedules and shipped networks suit a problem, by the name of `DACBPG`'s `init`."""
+    if not multiuser:
+        return "annealed"
+    return "multiuser"
+
+
+def shipped_name(n_states: int, family: str) -> str:
     """The name of what was tuned nearest to `n_states`, which is 0 for continuous phases."""
     states = f"{min(round(math.log2(n_states)), 3)}bit" if n_states else "continuous"
-    return f"users-{states}" if multiuser else states
+    return FAMILIES[family] + states
 
 
 def for_states(layers: np.ndarray, n_states: int) -> np.ndarray:
@@ -51,19 +64,21 @@ def for_states(layers: np.ndarray, n_states: int) -> np.ndarray:
     return layers
 
 
-def tuned_layers(n_states: int, multiuser: bool, count: int | None = None) -> np.ndarray:
+def tuned_layers(n_states: int, family: str, count: int | None = None) -> np.ndarray:
     """`Schedule.layers` for a soft random start, as `benchmarks/annealing.py` tuned them."""
     tuned = json.loads((bundled("checkpoints") / "annealing.json").read_text())[
-        shipped_name(n_states, multiuser)
+        shipped_name(n_states, family)
     ]
     return for_states(stretch(np.array(tuned["knots"]), count or tuned["n_layers"]), n_states)
 
 
 @functools.lru_cache(maxsize=32)
-def _annealed(n_states: int, multiuser: bool) -> Schedule:
-    return Schedule(NORMALISED, tuned_layers(n_states, multiuser))
+def _annealed(n_states: int, family: str) -> Schedule:
+    return Schedule(NORMALISED, tuned_layers(n_states, family))
 
 
 def annealed(batch: Batch) -> Schedule:
-    """The annealed schedule that suits the states and the users of `batch`."""
-    return _annealed(batch.relaxation.n_states, batch.n_users > 1)
+    """The annealed schedule that suits the link, the states, the users and the utility of `batch`."""
+    if batch.n_users == 1 and not batch.link_kind.IS_LINEAR:
+        return Schedule(NORMALISED, for_states(coupled_layers(), batch.relaxation.n_states))
+    return _annealed(batch.relaxation.n_states, family_of(batch.n_users > 1, batch.utility))

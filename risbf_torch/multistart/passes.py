@@ -10,13 +10,28 @@ from torch import Tensor
 from risbf_torch.multistart.annealing import annealed
 from risbf_torch.multistart.backends import Descend
 from risbf_torch.multistart.codebook import best_codeword
-from risbf_torch.multistart.restarts import at_least_static, keep_better, retry, soft_starts
+from risbf_torch.multistart.restarts import (
+    at_least_static,
+    keep_better,
+    must_choose_streams,
+    retry,
+    soft_starts,
+)
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.outcome import Outcome
-from risbf_torch.problem.schedule import BACKTRACKING, DEAD_MODE, FIXED_RIS, NORMALISED, Schedule, Start
+from risbf_torch.problem.schedule import (
+    BACKTRACKING,
+    DEAD_MODE,
+    FIXED_RIS,
+    NORMALISED,
+    USERS_ITERATIONS,
+    Schedule,
+    Start,
+)
 
 STARTS = ("static", "hadamard", "random", "spectral", "soft")
-# With more controls than this, a static RIS is too far behind to be worth checking.
+# With more controls than this, a static RIS is too far behind to be worth checking,
+# unless it can make up for that by a better choice of streams.
 SMALL_PANEL = 64
 
 
@@ -28,6 +43,7 @@ class Passes(NamedTuple):
         own: The same, through the model's layers.
         schedule, start, effort, seed, history: As in `DACBPG`.
         training: If so, the static RIS gets a single start, since more would cost more than the network.
+        until_converged: Whether several users may take more iterations than there are layers.
     """
 
     descend: Descend
@@ -38,17 +54,28 @@ class Passes(NamedTuple):
     seed: int = 0
     history: bool = False
     training: bool = False
+    until_converged: bool = False
 
     def __call__(self, batch: Batch) -> Outcome:
         start, relaxation = self._first(batch), batch.relaxation
+        if batch.n_users > 1 and self.until_converged:
+            self = self._replace(schedule=self.schedule._replace(max_iterations=USERS_ITERATIONS))
         out = self.own(batch, self.schedule, start, self.history)
         if self.schedule.rule == BACKTRACKING:
-            return self._leave_saddles(batch, start, out)
-        if self.schedule.rule == NORMALISED and relaxation.n_controls <= SMALL_PANEL:
+            out = self._leave_saddles(batch, start, out)
+            converged = self.until_converged and must_choose_streams(batch)
+            return at_least_static(self.descend, batch, out) if converged else out
+        if self.schedule.rule == NORMALISED and (
+            relaxation.n_controls <= SMALL_PANEL or must_choose_streams(batch)
+        ):
             if self.training:
                 out = keep_better(batch, out, self.descend(batch, FIXED_RIS, Start(relaxation.static)))
             else:
                 out = at_least_static(self.descend, batch, out)
+                if batch.utility != "sum" and not relaxation.basis.all():
+                    # Where a state switches a path off, rounding may switch off all that reach one user.
+                    polished = self.descend(batch, FIXED_RIS._replace(polish=True), Start(out.setting))
+                    out = keep_better(batch, out, polished)
         if self.effort > 1:
             schedule = annealed(batch)._replace(n_finalists=self.effort - 1)
             more = self.descend(batch, schedule, soft_starts(batch, self.seed, 1, self.effort - 1))

@@ -61,18 +61,24 @@ def is_overloaded(batch: Batch) -> bool:
     return batch.n_users > 1 and 2 * batch.n_users * batch.n_streams > batch.channels.n_tx
 
 
+def must_choose_streams(batch: Batch) -> bool:
+    """Whether there are more streams than antennas, so that some must be silenced or left to interfere."""
+    return batch.n_users * batch.n_streams > batch.channels.n_tx
+
+
 def best_precoded(descend: Descend, batch: Batch, setting: Tensor) -> Outcome:
     """`setting` [1 or batch, n_controls] with the best precoder that several starts find."""
     best = descend(batch, FIXED_RIS, Start(setting))
     if not is_overloaded(batch):
         return best
     size, served = batch.size, (batch.rows(batch.weights, 1) > 0).repeat_interleave(batch.n_streams, 1)
-    starts = _random_precoders(served.shape[1], batch.channels.n_rx).to(batch.device, batch.dtype)
+    starts = _random_precoders(batch.n_subcarriers, served.shape[1], batch.channels.n_rx)
+    starts = starts.to(batch.device, batch.dtype)
     for some in starts.split(max(1, _SIDE_BY_SIDE // size)):
-        precoder = (some[:, None] * served[..., None]).flatten(0, 1)[:, None]
+        precoder = (some[:, None] * served[:, None, :, None]).flatten(0, 1)
         start = Start(
             setting.detach().expand(size, -1).repeat(len(some), 1),
-            precoder=precoder.expand(-1, batch.n_subcarriers, -1, -1),
+            precoder=precoder,
         )
         found = descend(batch.only(np.tile(np.arange(size), len(some))), FIXED_RIS, start)
         for each in zip(*(field.split(size) for field in found), strict=True):
@@ -89,9 +95,13 @@ def at_least_static(descend: Descend, batch: Batch, holder: Outcome) -> Outcome:
     static = batch.relaxation.static
     if not is_overloaded(batch) or callable(batch.utility):
         return keep_better(batch, holder, best_precoded(descend, batch, static))
-    return retry(
-        batch, holder, _static_may_win(batch, holder), lambda part, _: best_precoded(descend, part, static)
-    )
+    may_win = _static_may_win(batch, holder)
+    if must_choose_streams(batch) and may_win.any():
+        # What a static RIS can win by is its better choice of streams, so the holder gets that choice first.
+        setting = holder.setting.detach()
+        holder = retry(batch, holder, may_win, lambda part, rows: best_precoded(descend, part, setting[rows]))
+        may_win = may_win & _static_may_win(batch, holder)
+    return retry(batch, holder, may_win, lambda part, _: best_precoded(descend, part, static))
 
 
 @torch.no_grad()
@@ -127,10 +137,12 @@ def _rate_bound(problem: Problem, setting: Tensor, weights: Tensor) -> Tensor:
     return bound / math.log(2)
 
 
-def _random_precoders(n_rows: int, n_in: int) -> Tensor:
-    """Uplink precoders [n_starts, n_rows, n_in] of full power, the same in every call."""
+def _random_precoders(n_subcarriers: int, n_rows: int, n_in: int) -> Tensor:
+    """Uplink precoders [n_starts, K, n_rows, n_in] of full power, the same in every call."""
     rng = np.random.default_rng(0)
-    rows = rng.standard_normal((len(_SPREADS), n_rows, n_in, 2)) @ [1, 1j]
-    sizes = np.exp(_SPREADS[:, None, None] * rng.standard_normal((len(_SPREADS), n_rows, 1)))
-    sizes /= np.sqrt(np.mean(sizes**2, 1, keepdims=True))
+    rows = rng.standard_normal((len(_SPREADS), n_subcarriers, n_rows, n_in, 2)) @ [1, 1j]
+    sizes = np.exp(
+        _SPREADS[:, None, None, None] * rng.standard_normal((len(_SPREADS), n_subcarriers, n_rows, 1))
+    )
+    sizes /= np.sqrt(np.mean(sizes**2, 2, keepdims=True))
     return torch.from_numpy(rows / np.linalg.norm(rows, axis=-1, keepdims=True) * sizes)

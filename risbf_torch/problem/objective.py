@@ -42,6 +42,10 @@ class Objective(Protocol):
         """The objective of a channel with `factor` times the amplitude."""
         return replace(self, root_gain=self.root_gain * factor)  # type: ignore[type-var]
 
+    def for_layers(self, snr: Tensor) -> Self:
+        """What the layers climb, where `snr` [batch] bounds the received SNR for each pair of antennas."""
+        return self
+
     def sharpened(self, sharpness: float) -> Self:
         """The objective with this exponent in its soft minimum, if it has one."""
         return self
@@ -53,6 +57,10 @@ class Objective(Protocol):
     def served(self, values: Tensor) -> Tensor:
         """`values` [batch, K, U, rows, columns], with zeros for the users who are to get nothing."""
         return values
+
+    def first_precoder(self, modes: Tensor) -> Tensor:
+        """Where the precoder starts, given each sender's strongest `modes` [batch, K, U, S, n_in]."""
+        return modes
 
     def final_precoder(self, ris: Response, precoder: Tensor, schedule: Schedule, climb: Climb) -> Tensor:
         """The precoder [batch, K, U * S, n_in] for the rounded `ris`, from the layers' last one."""

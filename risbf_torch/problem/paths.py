@@ -57,6 +57,11 @@ class Paths:
         return self.transmit.shape[-1]
 
     @property
+    def n_out(self) -> int:
+        """The antennas that receive."""
+        return self.receive.shape[-2]
+
+    @property
     def n_users(self) -> int:
         return self.transmit.shape[-3]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ TOLERANCE = 1e-4
 EXACT_LAYERS = 50
 POWER_ITERATIONS = 2
 MAX_SWEEPS = 200
+# Multiples of this angle never repeat a phase, whatever the symmetry of an alphabet or an array.
+GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 # How far from the centre of the hull a soft start lies: 1 would touch its edge.
 SOFTNESS = 0.5
 # A rescaled signal with less energy than this for each element is rounding noise: the start is a null.
@@ -34,8 +37,23 @@ LEAST_SNR = 1e-6
 # Above these, the rounding noise of single and of double precision could pass for 0.005 bit/s/Hz.
 MOST_SINGLE_SNR, MOST_DOUBLE_SNR = 1e8, 1e26
 
-# Several users. The steps of the precoder alone, once the RIS is rounded: after the layers, and from scratch.
-CLOSING_STEPS, FRESH_STEPS = 15, 80
+# Exact mode's iterations for several users, who converge far more slowly than one. It repeats its last layer.
+USERS_ITERATIONS = 1000
+# The most steps of the precoder alone, once the RIS is rounded.
+CLOSING_STEPS = 80
+# The first moves the precoder by this share of its norm. Then the factors on a step that succeeds or fails.
+FIRST_CLOSING_MOVE, CLOSING_GROWTH, CLOSING_SHRINK = 0.3, 1.25, 0.4
+# They end once a step could add only this share to the objective.
+CLOSING_TOLERANCE = 3e-7
+# Before them, each stream gets this share of the amplitude at which it would be as strong as the noise. The
+# gradient of a silent stream is zero, so it could otherwise never return.
+REVIVAL = 0.05
+# Gradients keep a symmetry, so the users' log amplitudes are made to differ by this much: a little before the
+# final precoder, and a lot at the start where a fair utility has to share out subcarriers.
+FINAL_ASYMMETRY, BAND_ASYMMETRY = 0.01, 0.5
+# Several users' layers see at most this SNR bound for each pair of antennas. Above it, the best RIS hardly
+# changes, but plain gradient steps can no longer silence a stream, and stall with every stream interfering.
+MOST_LAYER_SNR = 6e4
 # The rounds of scaling the users' powers towards equal rates, under the utility "min".
 LEVELLING_ROUNDS = 20
 # The exponent of the soft minimum, at its largest.
@@ -56,8 +74,9 @@ class Schedule(NamedTuple):
             away from the centre of the hull; the boost, a factor on the amplitude of the channel that
             the layer sees; and the sharpness of the soft minimum.
         tolerance: The relative change of the objective that counts as converged; 0 never stops.
+        max_iterations: If more than there are layers, the last one repeats until convergence or that many.
         water_fill: Whether one user's precoder is replaced by the best one for the rounded RIS.
-        closing_steps: How many steps several users' precoder takes once the RIS is rounded.
+        closing_steps: The most steps that several users' precoder takes once the RIS is rounded.
         n_finalists: How many of several starts get a final precoder, and so compete for the result.
         polish: Whether those are also improved one control at a time.
         prune_after, n_survivors: After `prune_after` layers, the kernel drops a start that is not among
@@ -73,6 +92,7 @@ class Schedule(NamedTuple):
     polish: bool = False
     prune_after: int = 0
     n_survivors: int = 0
+    max_iterations: int = 0
 
 
 class Start(NamedTuple):
@@ -117,4 +137,4 @@ def network_layers(count: int, step: float) -> np.ndarray:
 
 EXACT = Schedule(BACKTRACKING, paper_layers(EXACT_LAYERS), TOLERANCE, water_fill=False)
 # No layers: the RIS stays as it starts, and only gets its best precoder.
-FIXED_RIS = Schedule(NORMALISED, paper_layers(0), closing_steps=FRESH_STEPS)
+FIXED_RIS = Schedule(NORMALISED, paper_layers(0))

@@ -17,8 +17,15 @@ from risbf_torch.core.numerics import energy, inverse_root, normalise, orthonorm
 from risbf_torch.core.rates import downlink_nats
 from risbf_torch.core.utility import LEAST_RATE, Utility, utility_and_gradient, utility_value, weight_shares
 from risbf_torch.problem.link import Link, Response
-from risbf_torch.problem.objective import Objective
-from risbf_torch.problem.schedule import LEVELLING_ROUNDS, SHARPEST
+from risbf_torch.problem.objective import Climb, Objective
+from risbf_torch.problem.schedule import (
+    BAND_ASYMMETRY,
+    FINAL_ASYMMETRY,
+    LEVELLING_ROUNDS,
+    MOST_LAYER_SNR,
+    SHARPEST,
+    Schedule,
+)
 
 
 class _Receiver(NamedTuple):
@@ -56,12 +63,29 @@ class Uplink(Objective):
     def served(self, values: Tensor) -> Tensor:
         return values * (self.weights > 0)[:, None, :, None, None]
 
+    def for_layers(self, snr: Tensor) -> Uplink:
+        return self.boosted((MOST_LAYER_SNR / snr.clamp_min(MOST_LAYER_SNR)).sqrt())
+
+    def first_precoder(self, modes: Tensor) -> Tensor:
+        """The served users' modes. Under a fair utility, each subcarrier starts by favouring other users.
+
+        On a flat channel, every subcarrier would otherwise do the same for ever, although it is often far
+        better to serve each user on only some of them.
+        """
+        modes = self.served(modes)
+        return modes if modes.shape[1] == 1 or self.utility == "sum" else _uneven(modes, BAND_ASYMMETRY)
+
+    def final_precoder(self, ris: Response, precoder: Tensor, schedule: Schedule, climb: Climb) -> Tensor:
+        """A short climb. It starts unevenly, since serving equal users equally can be a saddle point."""
+        start = _uneven(precoder.unflatten(2, (self.weights.shape[-1], -1)), FINAL_ASYMMETRY).flatten(2, 3)
+        return climb(self, ris.fixed_ris, start, schedule.closing_steps)
+
     def sharpened(self, sharpness: float) -> Uplink:
         return replace(self, sharpness=sharpness)
 
     def around(self, signal: Tensor) -> Uplink:
         """Score each subcarrier as if all had changed as it has. For a concave utility that errs low."""
-        if signal.shape[-3] == 1:
+        if signal.shape[-3] == 1 or self.utility == "sum":
             return self
         nats = self.rates(signal)
         return replace(self, offsets=nats.mean(-2, keepdim=True) - nats)
@@ -129,7 +153,9 @@ class Uplink(Objective):
         return (filters.conj() * (powers * inverse_root(powers))[..., None]).to(signal.dtype)
 
     def _totals(self, nats: Tensor) -> Tensor:
-        """The rates of which the utility is taken."""
+        """The rates of which the utility is taken. A sum can be taken on each subcarrier alone."""
+        if self.utility == "sum":
+            return nats
         return nats.mean(-2, keepdim=True) if self.offsets is None else nats + self.offsets
 
     def _scaled(self, signal: Tensor) -> Tensor:
@@ -146,3 +172,12 @@ class Uplink(Objective):
             rest = rest - (rest * rows[-1].conj()).sum(-1, keepdim=True) * rows[-1]
         nats = -torch.cat(errors, -1).log().sum(-1)
         return _Receiver(nats, whitened, inverse, torch.cat(rows, -2).flatten(-3, -2))
+
+
+def _uneven(precoder: Tensor, size: float) -> Tensor:
+    """`precoder` [batch, K, U, S, n_in], with log amplitudes that vary as a cosine over K and U."""
+    k, u = (
+        torch.arange(n, dtype=precoder.real.dtype, device=precoder.device) / n for n in precoder.shape[1:3]
+    )
+    # The offset keeps the users on either side of the cosine's peak from being equal.
+    return precoder * (size * (0.6 + 2 * math.pi * (k[:, None] + u)).cos()).exp()[..., None, None]

@@ -18,6 +18,7 @@ from risbf_torch.multistart.restarts import (
     best_precoded,
     is_overloaded,
     keep_better,
+    must_choose_streams,
     random_phases,
     retry,
     soft_starts,
@@ -27,6 +28,7 @@ from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.schedule import (
     EXACT,
     FIXED_RIS,
+    GOLDEN_ANGLE,
     NORMALISED,
     SURFACE_EXTRAPOLATION,
     SURFACE_STEP,
@@ -37,8 +39,6 @@ from risbf_torch.problem.schedule import (
 from risbf_torch.solvers.options import Options
 
 DEFAULT_EFFORT = 2
-# Turning by the golden angle never repeats a rotation, whatever the alphabet's symmetry.
-_TURN = math.pi * (3 - math.sqrt(5))
 _N_TURNS, _N_SURVIVORS = 8, 3
 # Two results within this share of the best have found the same local optimum.
 _LEVEL = 3e-3
@@ -97,7 +97,7 @@ class _Round:
 
     def _turned(self, batch: Batch, precoder: Tensor) -> Outcome:
         """The spectral phases, turned as a whole: each turn rounds to other states."""
-        turns = np.exp(1j * _TURN * (self.number * _N_TURNS + np.arange(_N_TURNS)))
+        turns = np.exp(1j * GOLDEN_ANGLE * (self.number * _N_TURNS + np.arange(_N_TURNS)))
         start = Start(turns=turns, noise=np.zeros((_N_TURNS, 0), complex), precoder=precoder[:, :, 0].mT)
         return self._best_of(batch, _quick(2, 3, 3.0), start, 2)
 
@@ -124,8 +124,9 @@ class _Round:
 def search(batch: Batch, options: Options) -> Outcome:
     """The better of exact mode and a static RIS, and then a round of starts for each unit of effort."""
     descend = backends.choose(options.backend, batch)
-    best = Passes(descend, descend, EXACT, seed=options.seed)(batch)
-    best = at_least_static(descend, batch, best)
+    best = Passes(descend, descend, EXACT, seed=options.seed, until_converged=True)(batch)
+    if not must_choose_streams(batch):  # exact mode has then done so
+        best = at_least_static(descend, batch, best)
     relaxation = batch.relaxation
     if relaxation.IS_DISCRETE and relaxation.n_controls * math.log2(relaxation.n_states) <= _LISTED_BITS:
         best = keep_better(batch, best, best_precoded(descend, batch, best_of_all(batch, descend)))
@@ -138,8 +139,14 @@ def search(batch: Batch, options: Options) -> Outcome:
 def refine(batch: Batch, options: Options) -> Outcome:
     """Successive refinement from a static RIS. `iterations` counts its sweeps over the panel."""
     descend = backends.choose(options.backend, batch)
-    out = descend(batch, FIXED_RIS._replace(polish=True), Start(batch.relaxation.static))
+    sweeps, static = FIXED_RIS._replace(polish=True), Start(batch.relaxation.static)
+    out = descend(batch, sweeps, static)
     if is_overloaded(batch):
+        # A stream that the static RIS silences seldom returns, so a second run begins with all of them on.
+        all_on = descend(batch, sweeps._replace(closing_steps=0), static)
+        out = keep_better(
+            batch, keep_better(batch, out, all_on), descend(batch, sweeps, Start(all_on.setting))
+        )
         out = at_least_static(
             descend, batch, keep_better(batch, out, best_precoded(descend, batch, out.setting))
         )

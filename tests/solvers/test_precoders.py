@@ -251,7 +251,8 @@ def test_the_network_tries_a_static_ris_only_where_it_can_win(weights, monkeypat
     tried, best_precoded = [], restarts.best_precoded
 
     def watched(descend, batch, setting):
-        tried.append(batch.index)
+        if setting is batch.relaxation.static:
+            tried.append(batch.index)
         return best_precoded(descend, batch, setting)
 
     monkeypatch.setattr(restarts, "best_precoded", watched)
