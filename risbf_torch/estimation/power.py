@@ -83,6 +83,7 @@ def estimate_from_power(
             f"power_db must be real, with one reading for each pattern, [{shape[0]}]; got {readings.dtype} "
             f"{list(readings.shape)}"
         )
+    checks.check_memory(f"a fit to {shape[0]} patterns", 96 * shape[0] * shape[1])
     features = Features(panel, shape[1])
     phi = features.coefficients(_middle_subcarrier(features.as_array(given), panel))
     dtype = checks.complex_dtype(given, readings)
@@ -179,6 +180,8 @@ def _doubts_of_patterns(features: Features, x: ndarray, n_patterns: int, model: 
 def _doubts_of_model(model: PowerModel, power_db: ndarray) -> list[str]:
     """Compare the held-out errors with those of a constant. Both are capped, so wild readings cannot hide."""
     low, high = np.quantile(power_db, [0.05, 0.95])
+    if 0 < 2 * low < high < 0.1:
+        return ["the readings look like linear powers, and were taken as dB; give 10 * log10 of them"]
     readings = power_db[held_out := ~np.isnan(model.held_out_db)]
     own, constant = (
         float(np.mean(np.minimum(abs(guess - readings), high - low) ** 2))

@@ -155,7 +155,7 @@ class _Testbed:
         earlier = read_power_log(path, lines.panel, n_ris=lines.n_ris) if path and path.exists() else None
         self.count = len(earlier.power_db) if earlier else 0
         self.total = max(wanted, self.count)
-        checks.check_memory(f"{self.total} readings", 64 * self.total * lines.n_ris)
+        checks.check_memory(f"{self.total} readings", 96 * self.total * lines.n_ris)
         self._all = Readings(np.zeros((self.total, lines.count), np.int64), np.full(self.total, np.nan))
         if earlier:
             self._all.patterns[: self.count] = lines.canonical(

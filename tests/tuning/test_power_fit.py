@@ -136,6 +136,12 @@ def test_the_precision_follows_the_inputs_and_no_random_state_changes():
     assert torch.equal(before, torch.get_rng_state())
 
 
+def test_linear_powers_draw_a_warning():
+    states, power_db = Testbed(PANELS["1 bit"]).random_readings(100)
+    with pytest.warns(UserWarning, match="linear powers"):
+        estimate_from_power(states, 10 ** (power_db / 10))
+
+
 def test_indices_that_were_read_as_floats_draw_a_warning():
     states, power_db = Testbed(PANELS["1 bit"]).random_readings(100)
     with pytest.warns(UserWarning, match="give indices as integers"):
