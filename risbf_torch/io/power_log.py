@@ -46,7 +46,7 @@ _POWER = {
     "sinr",
 }
 _NOT_RECEIVED = {"tx", "transmit", "transmitted", "generator", "noise", "std", "stdev", "deviation", "ref"}
-_NOT_RECEIVED |= {"reference", "gain", "attenuation", "predicted", "time", "timestamp", "id", "number", "no"}
+_NOT_RECEIVED |= {"reference", "attenuation", "predicted", "time", "timestamp", "id", "number", "no"}
 _LINEAR = {"w", "mw", "uw", "nw", "watt", "watts", "linear", "lin", "v", "mv", "volt", "volts"}
 _UNITS = {"db", "dbm", "dbfs", "dbw", "hex", "s", "ms", "hz", *_LINEAR}
 _READING = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*(?:db(?:m|fs|w)?)?", re.IGNORECASE)
@@ -204,7 +204,7 @@ def _find_table(lines: list[str], power_column: str | None) -> tuple[str, list[s
     """The delimiter, the header (which is empty if there is none), and the rows below it."""
     if not any(map(str.strip, lines)):
         return ",", list(HEADER), []
-    found = []
+    found: list[tuple[int, bool, int, str, list[str], int]] = []
     for delimiter in table.DELIMITERS:
         top = list(table.split_rows(lines[:_HEADER_WITHIN], delimiter))
         if place := _titled(top, power_column) or _untitled(top):
@@ -221,7 +221,7 @@ def _find_table(lines: list[str], power_column: str | None) -> tuple[str, list[s
     rows = [
         row
         for row in table.split_rows(lines, delimiter)
-        if row.line >= first and not table.is_comment(row) and row.cells != header and not _is_summary(row)
+        if row.line >= first and not _is_comment(row) and row.cells != header and not _is_summary(row)
     ]
     return delimiter, header, rows
 
@@ -232,9 +232,9 @@ def _titled(rows: list[Row], power_column: str | None) -> tuple[list[str], int] 
     first, commented = 0, True
     for row in rows:
         if _is_header(row.cells, power_column):
-            if commented or not table.is_comment(row):
-                header, first, commented = _uncommented(row), row.line + 1, table.is_comment(row)
-        elif header and not table.is_comment(row):
+            if commented or not _is_comment(row):
+                header, first, commented = _uncommented(row), row.line + 1, _is_comment(row)
+        elif header and not _is_comment(row):
             if _is_reading(row):
                 break
             if (units := words(" ".join(row.cells))) and units <= _UNITS:
@@ -245,7 +245,7 @@ def _titled(rows: list[Row], power_column: str | None) -> tuple[list[str], int] 
 
 def _untitled(rows: list[Row]) -> tuple[list[str], int] | None:
     """Without known titles, the table begins at the first reading that is as wide as most of them."""
-    readings = [row for row in rows if _is_reading(row) and not table.is_comment(row)]
+    readings = [row for row in rows if _is_reading(row) and not _is_comment(row)]
     if not readings:
         return None
     width = Counter(len(row.cells) for row in readings).most_common(1)[0][0]
@@ -275,11 +275,14 @@ def _is_reading(row: Row) -> bool:
     )
 
 
+def _is_comment(row: Row) -> bool:
+    """Some controllers take "!0x..." as their command, and it is logged as it was sent."""
+    return table.is_comment(row) and not row.cells[0].startswith("!0x")
+
+
 def _is_summary(row: Row) -> bool:
     label = next(filter(None, row.cells))
-    return bool(
-        table.SUMMARY.fullmatch(label) or re.fullmatch(r"(?i)((min|max)(imum)?|best|end)[.:]?", label)
-    )
+    return bool(table.SUMMARY.fullmatch(label) or re.fullmatch(r"(?i)((min|max)(imum)?|end)[.:]?", label))
 
 
 def _check_commas(header: list[str], rows: list[Row], power: int) -> None:
@@ -306,31 +309,43 @@ def _power_columns(header: list[str], rows: list[Row], pattern: list[int], chose
         if len(columns) != 1:
             raise ValueError(f"power_column must be one of {', '.join(names.values())}; got {chosen!r}")
     else:
-        titled = [i for i, title in titles.items() if words(title) & (_POWER | _LINEAR)]
-        columns = titled or [i for i in titles if values[i] and not words(titles[i]) & _NOT_RECEIVED]
-        for suits in (
-            lambda i: not words(titles[i]) & _LINEAR,
-            lambda i: not words(titles[i]) & _NOT_RECEIVED,
-            lambda i: len(set(values[i])) > 1,
-            lambda i: not words(titles[i]) & {"snr", "sinr"},
-            lambda i: bool(re.search("(?i)db", titles[i])),
-        ):
-            if not _are_repeats(header, columns):
-                columns = list(filter(suits, columns)) or columns
-        if not titled and not _split_by_commas(columns, values):
-            columns = [i for i in columns if any(value.startswith("-") for value in values[i])] or columns
+        columns = _likely_power_columns(header, titles, values)
         if len(columns) != 1 and not _are_repeats(header, columns):
-            found = (
+            which = (
                 f"columns {', '.join(names[i] for i in columns[:6])} could all" if columns else "nothing can"
             )
             raise ValueError(
-                f"{found} be the power reading; give it the title power_dbm, or choose it with power_column "
+                f"{which} be the power reading; give it the title power_dbm, or choose it with power_column "
                 "(--power-column); with decimal commas, separate by semicolons"
             )
     unit = words(titles[columns[0]])
     if unit & _LINEAR and not re.search("(?i)db", titles[columns[0]]):
         raise ValueError(f"the column {names[columns[0]]} is linear; convert it to dB or dBm")
     return columns
+
+
+def _likely_power_columns(
+    header: list[str], titles: dict[int, str], values: dict[int, list[str]]
+) -> list[int]:
+    """The columns that could be the received power, by their titles or else by their numbers."""
+    possible = [i for i in titles if not words(titles[i]) & _NOT_RECEIVED and not _counts_rows(values[i])]
+    titled = [i for i in possible if words(titles[i]) & (_POWER | _LINEAR)]
+    columns = titled or [i for i in possible if values[i]]
+    if _are_repeats(header, columns) or (not titled and _split_by_commas(columns, values)):
+        return columns
+    for preferred in (
+        [i for i in columns if not words(titles[i]) & _LINEAR],
+        [i for i in columns if len(set(values[i])) > 1],
+        [i for i in columns if not words(titles[i]) & {"snr", "sinr", "gain"}],
+        [i for i in columns if "db" in titles[i].lower()],
+        [i for i in columns if not titled and any(value.startswith("-") for value in values[i])],
+    ):
+        columns = [i for i in columns if i in preferred] or columns
+    return columns
+
+
+def _counts_rows(values: list[str]) -> bool:
+    return len(values) > 2 and any(values == [str(i + first) for i in range(len(values))] for first in (0, 1))
 
 
 def _are_repeats(header: list[str], columns: list[int]) -> bool:

@@ -39,6 +39,8 @@ LOGS = {
     "no 0x": "Hex,RSSI (dB)\n" + rows("{upper},{db}"),
     "no leading zeros": "pattern,power_dbm\n" + rows("0x{short},{db}"),
     "hex for each line": "pattern,power_dbm\n" + rows("{line},{db}"),
+    "serial commands": "pattern,power_dbm\n" + rows("!0x{hex},{db}"),
+    "misleading titles": "reading,pattern,tx_power_dbm,rx\n" + rows("{i},{hex},1{i},{db}"),
     "no header": rows("0x{hex},{db}"),
     "no header, and other numbers": rows("{i},{hex},1700000000.{i},{db}"),
     "unknown titles": "Messreihe 3\nNr;Muster;Leistung\n" + rows("{i};{hex};{comma}"),

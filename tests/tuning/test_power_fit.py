@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose
 from simulated_testbed import Testbed
 
 import risbf_torch as rb
-from risbf_torch.estimation.power import estimate_from_power
-from risbf_torch.io.power_log import read_power_log
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 OWN_TABLES = np.random.default_rng(0).normal(size=(12, 3, 2)) @ [0.5, 0.5j]
@@ -34,7 +32,7 @@ def solved_loss(fit, testbed, method):
 def test_any_panel_is_solved_from_its_readings(name):
     testbed = Testbed(PANELS[name], noise_db=0.1)
     states, power_db = testbed.random_readings(150)
-    fit = estimate_from_power(testbed.coefficients(states), power_db, groups=testbed.panel)
+    fit = rb.estimate_from_power(testbed.coefficients(states), power_db, groups=testbed.panel)
     assert solved_loss(fit, testbed, "exhaustive") < 0.1
     fresh = testbed.random_readings(100)[0]
     assert np.median(abs(fit.predict(fresh).numpy() - testbed.true_db(fresh))) < 0.1
@@ -48,7 +46,7 @@ def test_any_panel_is_solved_from_its_readings(name):
 @pytest.mark.parametrize("wild", [0, 0.02])
 def test_four_readings_for_each_element_come_near_the_optimum(direct, wild):
     testbed = Testbed(rb.Panel(shape=(8, 16)), direct=direct, wild=wild)
-    fit = estimate_from_power(*testbed.random_readings(512))
+    fit = rb.estimate_from_power(*testbed.random_readings(512))
     states = rb.solve(fit.channels, 80.0, method="search").states
     assert testbed.loss_db(states) < 0.4
 
@@ -56,7 +54,7 @@ def test_four_readings_for_each_element_come_near_the_optimum(direct, wild):
 def test_continuous_phases():
     testbed = Testbed(rb.Panel(None, shape=(2, 4)), noise_db=0.1)
     phi = np.exp(2j * np.pi * testbed.rng.random((100, 8)))
-    fit = estimate_from_power(phi, testbed.noisy(testbed.power_db(phi)), groups=testbed.panel)
+    fit = rb.estimate_from_power(phi, testbed.noisy(testbed.power_db(phi)), groups=testbed.panel)
     best = np.exp(1j * np.angle(testbed.direct / testbed.cascaded[0]))
     assert fit.predict(best).item() == pytest.approx(testbed.power_db(best), abs=0.2)
 
@@ -71,7 +69,7 @@ def test_states_that_vary_with_frequency():
         powers = [channels.matrix(table[:, 0, each]).abs().square().sum((1, 2)).mean() for each in patterns]
         return 10 * np.log10(powers)
 
-    fit = estimate_from_power(table[:, 0, states], mean_db(truth, states), groups=panel)
+    fit = rb.estimate_from_power(table[:, 0, states], mean_db(truth, states), groups=panel)
     assert fit.error_db < 0.1
     assert_allclose(fit.predict(table[:, 0, states]), fit.predict(states))
     best = rb.solve(fit.channels, 0.0, method="exhaustive", panel=panel).states
@@ -81,7 +79,7 @@ def test_states_that_vary_with_frequency():
 @pytest.mark.parametrize("rank", [1, 2, 3])
 def test_the_rank_and_the_error_come_from_held_out_readings(rank):
     testbed = Testbed(rb.Panel(2, shape=(2, 6)), rank=rank, noise_db=0.2, floor=0.3)
-    fit = estimate_from_power(*testbed.random_readings(400), groups=testbed.panel)
+    fit = rb.estimate_from_power(*testbed.random_readings(400), groups=testbed.panel)
     states, power_db = testbed.random_readings(2000)
     assert fit.rank == rank
     assert fit.error_db == pytest.approx(
@@ -93,7 +91,7 @@ def test_the_rank_and_the_error_come_from_held_out_readings(rank):
 def test_repeats_do_not_flatter_the_held_out_error():
     states, power_db = Testbed(rb.Panel(shape=(8, 8)), direct=0).random_readings(40)
     with pytest.warns(UserWarning, match="too few: 40 different patterns|no better"):
-        fit = estimate_from_power(states.repeat(8, 0), power_db.repeat(8))
+        fit = rb.estimate_from_power(states.repeat(8, 0), power_db.repeat(8))
     assert fit.error_db > 0.8 * power_db.std()
 
 
@@ -101,7 +99,7 @@ def test_repeats_do_not_flatter_the_held_out_error():
 def test_readings_that_ignore_the_patterns_draw_a_warning(spread):
     rng = np.random.default_rng(0)
     with pytest.warns(UserWarning, match="no better than their mean"):
-        fit = estimate_from_power(rng.choice([-1, 1], (200, 16)), -60 + spread * rng.normal(size=200))
+        fit = rb.estimate_from_power(rng.choice([-1, 1], (200, 16)), -60 + spread * rng.normal(size=200))
     assert len(fit.warnings) == 1
 
 
@@ -117,21 +115,21 @@ def test_patterns_that_hide_a_part_of_the_channel_draw_a_warning(change, message
     testbed = Testbed(PANELS["2 bits"], noise_db=0.1)
     states = change(testbed.random_readings(100)[0])
     with pytest.warns(UserWarning, match=message):
-        estimate_from_power(states, testbed(states), groups=testbed.panel)
+        rb.estimate_from_power(states, testbed(states), groups=testbed.panel)
 
 
 def test_the_unit_and_missed_readings_change_nothing_else():
     states, power_db = Testbed(PANELS["1 bit"]).random_readings(100)
-    fit = estimate_from_power(states, power_db)
+    fit = rb.estimate_from_power(states, power_db)
     missed = np.append(power_db + 130, [math.nan, -math.inf])
-    other = estimate_from_power(torch.tensor(np.vstack([states, states[:2]])), missed.tolist())
+    other = rb.estimate_from_power(torch.tensor(np.vstack([states, states[:2]])), missed.tolist())
     assert_allclose(other.predict(1 - 2 * states), fit.predict(states) + 130, atol=0.01)
 
 
 def test_the_precision_follows_the_inputs_and_no_random_state_changes():
     states, power_db = Testbed(PANELS["1 bit"]).random_readings(100)
     before = torch.get_rng_state()
-    fit = estimate_from_power(torch.tensor(1.0 - 2 * states).cfloat(), torch.tensor(power_db).float())
+    fit = rb.estimate_from_power(torch.tensor(1.0 - 2 * states).cfloat(), torch.tensor(power_db).float())
     assert (fit.channels.dtype, fit.predict(states[0]).dtype) == (torch.complex64, torch.float32)
     assert torch.equal(before, torch.get_rng_state())
 
@@ -139,13 +137,13 @@ def test_the_precision_follows_the_inputs_and_no_random_state_changes():
 def test_linear_powers_draw_a_warning():
     states, power_db = Testbed(PANELS["1 bit"]).random_readings(100)
     with pytest.warns(UserWarning, match="linear powers"):
-        estimate_from_power(states, 10 ** (power_db / 10))
+        rb.estimate_from_power(states, 10 ** (power_db / 10))
 
 
 def test_indices_that_were_read_as_floats_draw_a_warning():
     states, power_db = Testbed(PANELS["1 bit"]).random_readings(100)
     with pytest.warns(UserWarning, match="give indices as integers"):
-        estimate_from_power(states.astype(float), power_db)
+        rb.estimate_from_power(states.astype(float), power_db)
 
 
 @pytest.mark.parametrize(
@@ -164,14 +162,14 @@ def test_indices_that_were_read_as_floats_draw_a_warning():
 )
 def test_bad_input(patterns, power_db, groups, message):
     with pytest.raises(ValueError, match=message):
-        estimate_from_power(patterns, power_db, groups=groups)
+        rb.estimate_from_power(patterns, power_db, groups=groups)
 
 
 @pytest.mark.parametrize("position", [4, 5])
 def test_a_real_panel_s_best_pattern_in_another_codebook(position):
     panel = rb.Panel(shape=(16, 16), groups="columns")
     seen, other = (
-        read_power_log(outside_file(f"power_logs/{name}_{position}.csv"), panel) for name in ("eu", "pk")
+        rb.read_power_log(outside_file(f"power_logs/{name}_{position}.csv"), panel) for name in ("eu", "pk")
     )
-    fit = estimate_from_power(seen.states, seen.power_db, groups=panel)
+    fit = rb.estimate_from_power(seen.states, seen.power_db, groups=panel)
     assert other.power_db[fit.predict(other.states).argmax()] > other.power_db.max() - 0.25

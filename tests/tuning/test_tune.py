@@ -11,14 +11,13 @@ from numpy.testing import assert_array_equal
 from simulated_testbed import Testbed
 
 import risbf_torch as rb
-from risbf_torch.io.power_log import read_power_log
-from risbf_torch.tuning.loop import METHODS, tune
+from risbf_torch.tuning.loop import METHODS
 
 SMALL = rb.Panel(shape=(4, 4))
 
 
 def quietly(*args, **kwargs):
-    return tune(*args, progress=False, **kwargs)
+    return rb.tune(*args, progress=False, **kwargs)
 
 
 class Failing:
@@ -140,7 +139,7 @@ def test_a_stopped_run_goes_on_as_if_it_had_not_stopped(tmp_path, method, stop, 
     measure, log = Failing(Testbed(SMALL), stop, fail), tmp_path / "new" / "run.csv"
     with pytest.raises(error):
         quietly(measure, SMALL, 64, log, method=method)
-    assert len(read_power_log(log, SMALL).power_db) == stop - 1
+    assert len(rb.read_power_log(log, SMALL).power_db) == stop - 1
     for own in (measure, lambda _: fail()):  # the second call finds the run finished
         resumed = quietly(own, SMALL, 64, log, method=method)
         assert_array_equal(resumed.readings_db, whole.readings_db)
@@ -173,7 +172,7 @@ def test_a_line_that_a_power_cut_left_unfinished(tmp_path, recwarn, tail, kept):
     result = quietly(measure, SMALL, 30, log, method="random")
     assert -measure.left == 20 - kept
     assert sum("cut short" in str(warning.message) for warning in recwarn) == 1 - kept
-    assert_array_equal(read_power_log(log, SMALL).power_db, result.readings_db)
+    assert_array_equal(rb.read_power_log(log, SMALL).power_db, result.readings_db)
 
 
 @pytest.mark.parametrize("text", ["pattern,power_db,time\n0x123456,-50,now\n", "my notes\n"])
@@ -185,7 +184,7 @@ def test_another_file_is_refused_and_left_as_it_was(tmp_path, text):
 
 
 def test_the_bar_counts_readings(capsys):
-    tune(Testbed(SMALL), rb.Panel(), n_ris=16, method="random")
+    rb.tune(Testbed(SMALL), rb.Panel(), n_ris=16, method="random")
     assert "64/64" in capsys.readouterr().err
 
 
