@@ -20,6 +20,7 @@ from risbf_torch.io.results import read_solution, write_solution
 from risbf_torch.models.checkpoints import load_checkpoint
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.models.pretrained import load_pretrained
+from risbf_torch.priors.chain import PilotChain
 from risbf_torch.scenarios.combining import side_by_side, statistical_csi
 from risbf_torch.solvers.dispatch import solve
 from risbf_torch.solvers.least_power import least_power
@@ -31,6 +32,7 @@ __all__ = [
     "DACBPG",
     "Channels",
     "Panel",
+    "PilotChain",
     "Solution",
     "achievable_rate",
     "compare",

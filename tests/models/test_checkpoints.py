@@ -63,7 +63,7 @@ def test_format_1_still_opens_and_resumes(risbf):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda c: c | {"format_version": 3}, "version 3 is newer"),
+        (lambda c: c | {"format_version": 4}, "version 4 is newer"),
         (lambda c: c["state_dict"], "not a risbf checkpoint"),
         (lambda c: torch.ones(3), "not a risbf checkpoint"),
         (lambda c: c | {"state_dict": {}}, "damaged checkpoint"),
