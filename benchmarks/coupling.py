@@ -27,7 +27,7 @@ TARGETS = {
     "users-quarter-2bit": (25.092, 25.928),
 }
 OURS = ("exact", "unfolded", "search")
-CASES = {"one user, 8 × 4": ({}, 5.0, 2), "four users, 8 × 1": ({"n_users": 4, "n_rx": 1}, 15.0, 1)}
+CASES = {"one user, two streams": ({}, 5.0, 2), "four users": ({"n_users": 4, "n_rx": 1}, 15.0, 1)}
 
 
 def rates(seed: int, _: Path) -> None:
