@@ -105,9 +105,3 @@ def load_checkpoint(path: PathLike, **changes: Any) -> DACBPG:
         raise cannot_change
     model.load_state_dict(own | weights)
     return model.eval()
-
-
-def __getattr__(name: str) -> Any:
-    from risbf_torch.models import pretrained
-
-    return getattr(pretrained, name)

@@ -80,6 +80,11 @@ class Job:
             self.config = replace(self.config, optimizer=optimizer)
         self.data.check(self.runner.n_streams, training)
         for each in self.examples:
+            if each.behind is not None and each.behind.any() and self.runner.panel.transmission is None:
+                raise ValueError(
+                    "the channels have users behind the panel, so it must be a STAR panel, as with "
+                    "model.panel.states=mode_switching"
+                )
             checked_batch(each, 0.0, 1, self.runner.panel, None, self.runner.utility)
         if self._chain:
             self._chain.check(self.runner.solvers[0])

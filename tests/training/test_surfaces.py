@@ -34,13 +34,11 @@ SIDES = ["data=users", "data.n_users=2", "+data.settings.behind=[false,true]"]
 )
 def test_a_run_trains_scores_the_truth_and_keeps_its_panel(risbf, words, config):
     risbf(*TRAIN, *words)
-    model, (truth, seen, snr_db, _) = (
-        rb.load_checkpoint("run/model.ckpt"),
-        ChannelDataModule(DataConfig(**config, **SIZES)).first_test_batch(),
-    )
+    model = rb.load_checkpoint("run/model.ckpt")
+    truth, seen, snr_db, _ = ChannelDataModule(DataConfig(**config, **SIZES)).first_test_batch()
     start = saved("run/last.ckpt")["start"]
     assert any(not torch.equal(value, start[name]) for name, value in model.state_dict().items())
-    found = model(seen, snr_db)
+    found = model.requires_grad_(False)(seen, snr_db)
     assert (found.transmission is None) == (truth.behind is None)
     wanted = float(rb.achievable_rate(truth, found.precoder, found.phi, snr_db).mean())
     assert results("run")["test"]["trained"]["rate"] == pytest.approx(wanted, rel=1e-4)
