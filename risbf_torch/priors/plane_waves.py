@@ -21,7 +21,10 @@ _BEAM_OVERSAMPLING = 2
 _PANEL_OVERSAMPLING = 4  # few patterns tell directions apart by small margins, so this grid is finer
 _DELAYS, _BEAMS = 6, 12  # the strongest of each that one round looks at
 _ROUND_RANGE = 0.1  # of the round's strongest wave; anything weaker may be a sidelobe of that
-_FALSE_ALARM_NATS = 2.0
+# Noise alone reaches log(grid points) times its variance somewhere on the grid. A false wave draws power
+# and elements away from the true ones, so each wave after the first must exceed that by a margin.
+_MARGIN = 6.0
+_EVEN_ODDS = 10.0  # the margin at which such a wave is taken to be as likely real as not
 _STEPS = 3
 
 
@@ -47,7 +50,7 @@ class Model:
             size * factor if size > 1 else 1 for size, factor in zip(self.sizes, factors, strict=True)
         ]
         self.grids = [torch.arange(count).to(patterns.real) * (2 * math.pi / count) for count in self.counts]
-        self.threshold = math.log(math.prod(self.counts)) + _FALSE_ALARM_NATS
+        self.threshold = math.log(math.prod(self.counts))
         # [count, size] for each axis: the responses of the grid's frequencies
         self.tables = [
             _phasors(grid[:, None] * x) for grid, x in zip(self.grids, self.positions, strict=True)
@@ -166,9 +169,9 @@ def find_waves(model: Model, y: Tensor, noise: Tensor, max_waves: int, adapt: bo
             spare = 1 - (1 + len(model.axes) / 2) * counts[rows] / y[0].numel()
             bound = torch.minimum(bound, energy(residual, 3) / (y[0].numel() * spare) + 1e-9)
         level = torch.maximum(bound, background)
-        wanted = (scores > model.threshold * level[:, None]) & (scores >= _ROUND_RANGE * scores[:, :1])
         slots = counts[rows, None] + torch.arange(scores.shape[1], device=y.device)
-        wanted &= slots < max_waves
+        wanted = scores > (model.threshold + _MARGIN * (slots > 0)) * level[:, None]
+        wanted &= (scores >= _ROUND_RANGE * scores[:, :1]) & (slots < max_waves)
         frequencies[rows[:, None].expand_as(slots)[wanted], slots[wanted]] = found[wanted]
         counts[rows] += wanted.sum(1)
         rows = rows[wanted[:, 0]]
@@ -275,7 +278,8 @@ def panel_profiles(
     """The posterior mean [n, L, n_ris] of each wave across the panel, its gain included.
 
     Few patterns can leave the direction in doubt, though the beam is certain. The wave is then the mean of
-    the directions that fit, weighted by their likelihood under noise of variance `level` [n].
+    the directions that fit, weighted by their likelihood under noise of variance `level` [n]. One that
+    barely stands out may be no wave at all, and shrinks.
     """
     f, k = waves.frequencies, model.sizes[0]
     sharp = gains[..., None] * model.response(f, 1)
@@ -296,7 +300,10 @@ def panel_profiles(
     # The grid can miss a sharp peak, so the refined direction is a candidate too.
     middle = sharp @ model.patterns[len(model.patterns) // 2].T
     refined = (energy(own) - energy(own - middle))[..., None] * scale
-    shares = torch.cat([scores, refined], -1).softmax(-1)[..., :-1] * ~near
+    absent = torch.full_like(refined, model.threshold)
+    absent[:, 1:] += _EVEN_ODDS
+    shares = torch.cat([scores, refined, absent], -1).softmax(-1)
+    shares, present = shares[..., :-2] * ~near, 1 - shares[..., -1:]
     elsewhere = (shares * matched / model.norms).unflatten(-1, model.counts[1:3])
     blurred = (model.tables[1].T @ elsewhere @ model.tables[2]).flatten(2)
-    return ((1 - shares.sum(-1, keepdim=True)) * sharp + blurred) * waves.present[..., None]
+    return ((present - shares.sum(-1, keepdim=True)) * sharp + blurred) * waves.present[..., None]
