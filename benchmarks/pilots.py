@@ -167,7 +167,7 @@ def two_hops(args: argparse.Namespace) -> None:
 
 
 def suits(args: argparse.Namespace) -> None:
-    """Every prior on every kind of channel, with 2-bit panels and as many antennas as a small base station."""
+    """Every prior on three kinds of channel, with 2-bit panels and small arrays."""
     small = {"n_tx": (2, 4), "n_rx": (2, 2), "n_ris": (8, 8)}
     cases = {
         "Users in a known area (`pilots`)": (BENCHMARK, 105.0, BENCHMARK.pilot_snr_db),

@@ -79,12 +79,12 @@ def estimate_channels(
 
 
 def _warn_of_power_readings(measurement: Measurement) -> None:
-    """Channels have phases. Readings of power, in dBm or linear, are real and all of one sign."""
+    """Channels have phases. Readings of power, in dBm or linear, have none."""
     seen = measurement.observed.detach()
     varies = bool((seen != seen[:, :, :, :1]).any())
-    if varies and not seen.imag.any() and ((seen.real >= 0).all() or (seen.real <= 0).all()):
+    if varies and not seen.imag.any():
         warnings.warn(
-            "observed holds only real numbers of one sign, like readings of power or dBm, but must be "
+            "observed holds only real numbers, like readings of power or dBm, but must be "
             "complex channels; for power readings use estimate_from_power",
             stacklevel=3,
         )

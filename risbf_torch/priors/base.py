@@ -9,11 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from risbf_torch.core.channels import Channels
+from risbf_torch.core.numerics import power
 from risbf_torch.estimation.measurement import Measurement
 from risbf_torch.io.disk import PathLike, atomic
 
 FORMAT = "risbf-prior"
 FORMAT_VERSION = 1
+ONLY_NOISE = (
+    "it finds little but noise in them",
+    "The pilots may be too weak, out of order, or without a common phase reference",
+)
 
 
 class Prior(nn.Module):
@@ -53,11 +58,25 @@ class Prior(nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in self.arguments().items())
 
 
-def warn_of_misfit(prior: Prior, misfits: Tensor, finding: str, advice: str) -> None:
-    """Warn if the observations of more than a quarter of the channels, `misfits`, contradict the prior."""
+def normalised(y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
+    """Observations y [n, ...] scaled to unit power, their noise's variance [n] to match, and the scale [n].
+
+    Where y is all zero, the scale is zero too.
+    """
+    size = power(y.detach()).flatten(1).mean(1).sqrt()
+    unit = torch.where(size > 0, size, 1)
+    return y / unit.view(-1, *(1,) * (y.ndim - 1)), None if noise is None else noise / unit**2, size
+
+
+def warn_of_misfit(prior: Prior, misfits: Tensor, finding: str, advice: str, depth: int = 1) -> None:
+    """Warn if the observations of more than a quarter of the channels, `misfits`, contradict the prior.
+
+    Args:
+        depth: How many of the prior's methods lie between this call and `estimate_channels`.
+    """
     if (share := float(misfits.double().mean())) > 0.25:
         warnings.warn(
             f"the prior {type(prior).__name__} does not fit {share:.0%} of these channels: "
             f"{finding}. {advice}",
-            stacklevel=6,  # past this, forward, two frames of Module.__call__ and estimate_channels
+            stacklevel=5 + depth,  # Module.__call__ takes two frames
         )

@@ -254,7 +254,7 @@ def _bands(x: Tensor) -> tuple[Tensor, list[int]]:
 
 
 def _band_sums(values: Tensor, bands: list[int]) -> Tensor:
-    """[..., G, 2]: the sums of values [..., N + 1, E] over each band, for the elements and the direct link."""
+    """[..., G, 2]: values [..., N + 1, E] summed over each band, for the elements and the direct link."""
     both = torch.stack([values[..., :-1, :].sum(-2), values[..., -1, :]], -1)
     return torch.stack([band.sum(-2) for band in both.split(bands, -2)], -2)
 

@@ -15,7 +15,7 @@ from risbf_torch.core.channels import Channels
 from risbf_torch.core.numerics import power
 from risbf_torch.estimation.measurement import Measurement
 from risbf_torch.estimation.patterns import Controls, Pilots
-from risbf_torch.priors.base import Prior, warn_of_misfit
+from risbf_torch.priors.base import ONLY_NOISE, Prior, warn_of_misfit
 from risbf_torch.priors.design import design
 from risbf_torch.priors.posterior import Gaussians, Posterior, from_modes, to_modes
 
@@ -143,6 +143,9 @@ class GaussianMixture(Prior):
             x, error, distance = (torch.cat(part)[back] for part in zip(*parts, strict=True))
         if not self.training:
             self._check_fit(distance, y[0, 0].numel())
+            if measurement.noise is None and len(patterns) >= 4:
+                strength = power(y.detach()).flatten(1).mean(1)
+                warn_of_misfit(self, (noise > 0.6 * strength) & (strength > 0), *ONLY_NOISE)
         x = x.permute(0, 3, 1, 2, 4, 5)
         h_sd = x[:, :, :, -1] if measurement.direct and self.direct else None
         return measurement.channels(x[:, :, :, :-1], h_sd, error)
@@ -168,10 +171,13 @@ class GaussianMixture(Prior):
         """Under the prior, the squared Mahalanobis distance is a sum of `n_values` unit exponentials."""
         ratio, spread = distance / n_values, 3 / math.sqrt(n_values)
         advice = "Check pilot_snr_db and the channels' units, or learn a prior from channels like these"
+        # A large batch also shows a shift that is too small to see in one channel.
+        shifted = ratio > 1.1 + 4 / math.sqrt(n_values * ratio.numel())
+        far = shifted if shifted.double().mean() > 0.5 else ratio > 1.3 + spread
+        warn_of_misfit(self, far, "their observations lie far from all that it expects", advice, 2)
         warn_of_misfit(
-            self, ratio > 1.3 + spread, "their observations lie far from all that it expects", advice
+            self, ratio < 0.5 - spread, "their observations vary far less than it expects", advice, 2
         )
-        warn_of_misfit(self, ratio < 0.5 - spread, "their observations vary far less than it expects", advice)
 
     def design(
         self, controls: Controls, count: int, pilot_snr_db: float | None, rng: np.random.Generator

@@ -23,7 +23,7 @@ _DELAYS, _BEAMS = 6, 12  # the strongest of each that one round looks at
 _ROUND_RANGE = 0.1  # of the round's strongest wave; anything weaker may be a sidelobe of that
 # Noise alone reaches log(grid points) times its variance somewhere on the grid. A false wave draws power
 # and elements away from the true ones, so each wave after the first must exceed that by a margin.
-_MARGIN = 6.0
+MARGIN = 6.0
 _EVEN_ODDS = 10.0  # the margin at which such a wave is taken to be as likely real as not
 _STEPS = 3
 
@@ -170,7 +170,7 @@ def find_waves(model: Model, y: Tensor, noise: Tensor, max_waves: int, adapt: bo
             bound = torch.minimum(bound, energy(residual, 3) / (y[0].numel() * spare) + 1e-9)
         level = torch.maximum(bound, background)
         slots = counts[rows, None] + torch.arange(scores.shape[1], device=y.device)
-        wanted = scores > (model.threshold + _MARGIN * (slots > 0)) * level[:, None]
+        wanted = scores > (model.threshold + MARGIN * (slots > 0)) * level[:, None]
         wanted &= (scores >= _ROUND_RANGE * scores[:, :1]) & (slots < max_waves)
         frequencies[rows[:, None].expand_as(slots)[wanted], slots[wanted]] = found[wanted]
         counts[rows] += wanted.sum(1)

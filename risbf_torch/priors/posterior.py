@@ -93,7 +93,7 @@ class Posterior:
         root = torch.linalg.cholesky(
             elements * ((patterns * model.profile) @ patterns.mH) + direct + noise * eye
         )
-        self.inverse = torch.cholesky_inverse(root)  # [J, G, P, P]
+        self.root, self.inverse = root, torch.cholesky_inverse(root)  # [J, G, P, P]
         log_det = _log_det(root) @ root.real.new_tensor(model.bands)
 
         self.seen_basis = torch.tensordot(patterns, model.basis[:-1], 1) + model.basis[-1]  # [P, E, L]
@@ -172,14 +172,14 @@ class Posterior:
         of_direct = rows(torch.zeros_like(patterns.T), ones)
         elements, direct = model.diffuse.unbind(2)
         cross = elements[..., None, None] * of_elements + direct[..., None, None] * of_direct
-        filters = cross @ self.inverse  # [J, G, rows, P]
+        # Through the factor, since a strong direct link would leave few digits after the inverse.
+        explained = energy(torch.linalg.solve_triangular(self.root, cross.mH, upper=False), 2)
+        filters = cross[len(cross) // 2] @ self.inverse[len(cross) // 2]  # [G, rows, P]
         before = elements * (power(gain) @ model.profile) + direct
-        diffuse = (before - (filters * cross.conj()).real.sum((2, 3))) @ before.new_tensor(model.bands)
+        diffuse = (before - explained) @ before.new_tensor(model.bands)
 
         bands = self.seen_basis.split(model.bands, 1)
-        taken = torch.cat(
-            [torch.tensordot(filters[len(filters) // 2, g], b, 1) for g, b in enumerate(bands)], 1
-        )
+        taken = torch.cat([torch.tensordot(filters[g], b, 1) for g, b in enumerate(bands)], 1)
         left = (rows(model.basis[:-1], model.basis[-1]) - taken).flatten(0, 1)
         metric = left.mH @ left
         grams = self.columns.mH @ metric @ self.columns

@@ -15,7 +15,7 @@ from risbf_torch.core.numerics import energy, power
 from risbf_torch.estimation.measurement import Measurement
 from risbf_torch.estimation.patterns import line_sums
 from risbf_torch.priors import plane_waves
-from risbf_torch.priors.base import Prior, warn_of_misfit
+from risbf_torch.priors.base import Prior, normalised, warn_of_misfit
 from risbf_torch.priors.delays import wiener_filter
 from risbf_torch.priors.plane_waves import Model, Shape
 
@@ -49,7 +49,8 @@ class Sparse(Prior):
     Paths are found one beam at a time, until none stands out of the noise, and refined off the grid. On
     wideband channels each has a delay too, so the subcarriers must be evenly spaced. The direct link is
     what does not change with the pattern; it need not be sparse. Gradients reach the paths' gains, and
-    treat their directions as constants.
+    treat their directions as constants. Without `pilot_snr_db`, paths too weak to find pass for noise, and
+    the estimate's `error` leaves them out.
 
     Args:
         ris, tx, rx: The (rows, columns) of each uniform array, whose elements are numbered row by row; a
@@ -83,11 +84,8 @@ class Sparse(Prior):
                 f"pilot_snr_db must be given: {n_patterns} patterns leave Sparse too little "
                 "to measure the noise by"
             )
-        y = seen.transpose(1, 2).flatten(0, 1).to(torch.complex128)
-        size = power(y.detach()).flatten(1).mean(1).sqrt()
-        size = torch.where(size > 0, size, 1)
-        y = y / size.view(-1, 1, 1, 1, 1)
-        noise = None if measurement.noise is None else measurement.noise.repeat_interleave(n_users) / size**2
+        noise = None if measurement.noise is None else measurement.noise.repeat_interleave(n_users)
+        y, noise, size = normalised(seen.transpose(1, 2).flatten(0, 1).to(torch.complex128), noise)
         centre = patterns.mean(1, keepdim=True) * measurement.direct
         models = (
             Model(patterns - centre, k, self.ris, self.rx, self.tx, measurement.n_taps),
@@ -158,9 +156,12 @@ class Sparse(Prior):
         )
         signal = energy(changes, 3) / max(n_values, 1) - known
         if noise is None:
-            misfit = (signal > _LEAST_NOISE) & ~waves.present.any(1)
+            explained = energy(changes, 3) - energy(residual, 3)
+            misfit = (signal > _LEAST_NOISE) & (explained < (model.threshold + plane_waves.MARGIN) * left)
         else:
             misfit = (missed > 0.3 * signal) & (missed > floor * (0.1 + 5 / math.sqrt(max(n_values, 1))))
+        if not n_values:  # one pattern cannot tell the RIS from the direct link
+            error = error + power(mean).mean((1, 2, 3))
         direct = torch.zeros_like(mean)
         if measurement.direct:
             reflected = plane_waves.synthesised(

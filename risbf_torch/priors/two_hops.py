@@ -8,7 +8,7 @@ from torch import Tensor
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.numerics import energy, power
 from risbf_torch.estimation.measurement import Measurement
-from risbf_torch.priors.base import Prior, warn_of_misfit
+from risbf_torch.priors.base import ONLY_NOISE, Prior, normalised, warn_of_misfit
 from risbf_torch.priors.delays import wiener_filter
 
 _ROUNDS = 16
@@ -32,9 +32,8 @@ class TwoHops(Prior):
 
     def forward(self, measurement: Measurement) -> Channels:
         seen = measurement.observed.to(torch.complex128)
-        size = power(seen.detach()).flatten(1).mean(1).sqrt()
-        size = torch.where(size > 0, size, 1).view(-1, 1, 1, 1, 1, 1)
-        y, sizes = (seen / size).flatten(-2), measurement.line_sizes()
+        y, given_noise, size = normalised(seen.flatten(-2), measurement.noise)
+        size, sizes = size.view(-1, 1, 1, 1, 1, 1), measurement.line_sizes()
         # A line's channel is counted in units of the root of its size, so that all have one variance.
         design = measurement.line_patterns() * sizes.sqrt()
         centre = design.mean(1, keepdim=True) * measurement.has_fixed_part
@@ -42,13 +41,15 @@ class TwoHops(Prior):
         changes = y - y.mean(-2, keepdim=True) * measurement.has_fixed_part
         system = _System(design - centre, changes, y.shape[-2] - measurement.has_fixed_part)
         single, shape = sizes == 1, seen.shape[-2:]
-        if measurement.noise is None:
+        if given_noise is None:
             noise = system.noise(single, shape)
+            warn_of_misfit(self, system.is_only_noise(noise), *ONLY_NOISE)
         else:
-            noise = measurement.noise / size.flatten() ** 2
+            noise = given_noise
         noise = noise.clamp_min(_LEAST_NOISE)[:, None].expand(-1, y.shape[2])
 
-        strength = system.signal_power(noise)
+        # Patterns that never change say nothing of the elements, which may then make up all that is seen.
+        strength = system.signal_power(noise) if system.rank else power(y).mean((1, 3, 4)) / sizes.sum()
         x = guess = y.new_zeros(*y.shape[:3], len(sizes), y.shape[-1])
         variance = doubt = strength
         for _ in range(system.n_rounds):
@@ -59,6 +60,10 @@ class TwoHops(Prior):
             guess = guess + _DAMPING * (news - guess)
             doubt = doubt + _DAMPING * (level * share / (1 - share) - doubt)
 
+        if system.n_rounds > 1:
+            variance = variance + _line_of_sight_error(
+                system, x.unflatten(-1, shape), variance, strength, noise
+            )
         mean, spread = measurement.coefficient_moments()
         offsets = energy(mean[:, None] * sizes.sqrt() - centre[:, 0])
         error = variance * (spread * sizes.sum() + offsets).mean()
@@ -110,7 +115,19 @@ class _System:
         """[B, U], the variance of an entry of x."""
         floor = noise * max(self.n_free, 1)
         excess = energy(self.y.mT).mean((1, 3)) - floor
-        return torch.maximum(excess, 1e-3 * floor) / self.values.sum(1).mean().clamp_min(1e-20)
+        return torch.maximum(excess, 1e-3 * floor) / self.values.sum(1).mean()
+
+    def is_only_noise(self, noise: Tensor) -> Tensor:
+        """[B], whether the patterns explain hardly more of y than they would of noise of this variance."""
+        n_explained = self.rank * self.y[0, :, :, 0].numel()
+        excess = energy(self.y.detach(), 4) - noise * self.n_free * self.y[0, :, :, 0].numel()
+        return excess < noise * 4 * n_explained**0.5
+
+    def linear_variance(self, strength: Tensor, noise: Tensor) -> Tensor:
+        """[B, U], the error of the linear MMSE estimate of entries with the variance `strength`."""
+        seen = self.values * strength[..., None, None]
+        known = (seen / (seen + noise[..., None, None])).sum(-1).mean(-1) / self.design.shape[-1]
+        return strength * (1 - known)
 
     def extrinsic(self, guess: Tensor, doubt: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """What y says of x beyond the prior CN(guess, doubt): x plus white noise, and its variance."""
@@ -146,6 +163,28 @@ class _System:
         white = (x / energy(inverse).sqrt()[..., None])[:, :, :, single].unflatten(-1, shape)
         strengths = torch.linalg.svdvals(white.transpose(2, 3).flatten(3, 4)).square()
         return strengths[..., 1:].sum((1, 2, 3)) / surplus
+
+
+def _line_of_sight_error(
+    system: _System, matrices: Tensor, variance: Tensor, strength: Tensor, noise: Tensor
+) -> Tensor:
+    """What to add to the `variance` [B, U] of `matrices` [B, K, U, n_lines, n_rx, n_tx] that share a side.
+
+    Message passing takes the elements' matrices to be unrelated, so that each one's rank helps to tell it
+    from the others. Along a line of sight they all have the same row or column, and what multiplies that
+    is known no better than from a linear estimate.
+    """
+    extra, n_lines = torch.zeros_like(variance), matrices.shape[3]
+    n_rows, n_columns = matrices.shape[2] * matrices.shape[4], matrices.shape[5]
+    for side, other in ((matrices, n_rows), (matrices.mT, n_columns)):
+        if (size := side.shape[-1]) > 1 and n_lines > 1:
+            rows = side.flatten(3, 4)
+            purity = energy(rows.mH @ rows, 2).sum(1) / (energy(rows, 2).square().sum(1) + 1e-30)
+            # 1 for a common direction, and 0 for unrelated ones
+            shared = (((purity * size - 1) / (size - 1) * n_lines - 1) / (n_lines - 1)).clamp(0, 1)
+            linear = system.linear_variance(size * strength, noise) / size
+            extra = torch.maximum(extra, shared * (linear - variance * other / (n_rows + n_columns - 1)))
+    return extra
 
 
 def _denoised(

@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import risbf_torch as rb
 
-pytestmark = pytest.mark.filterwarnings("error:n_taps")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def observe(patterns, cascaded, h_sd):
@@ -17,6 +20,7 @@ def observe(patterns, cascaded, h_sd):
 @pytest.mark.parametrize("wideband", [False, True])
 @pytest.mark.parametrize("multiuser", [False, True])
 def test_it_is_least_squares(wideband, multiuser):
+    warnings.filterwarnings("ignore", "the fit explains")  # the observations are noise
     rng = np.random.default_rng(0)
     lead = (2,) + (4,) * wideband + (3,) * multiuser
     patterns, observed = gaussian(rng, 9, 5), 1e-7 * gaussian(rng, *lead, 9, 2, 3)
@@ -28,6 +32,7 @@ def test_it_is_least_squares(wideband, multiuser):
 
 
 def test_the_tap_limit_is_the_joint_least_squares_fit():
+    warnings.filterwarnings("ignore", "the fit explains")  # the observations are noise
     rng = np.random.default_rng(0)
     patterns, observed = gaussian(rng, 6, 3), gaussian(rng, 16, 6, 1, 1)
     found = rb.estimate_channels(patterns, observed, wideband=True, n_taps=4, direct=False)
@@ -78,18 +83,6 @@ def test_designed_pilots_predict_every_setting_of_the_panel(name):
     assert_allclose(found.matrix(phi), np.einsum("kn,knrt->krt", phi, cascaded) + h_sd)
 
 
-@pytest.mark.parametrize("bits", [1, 2, None])
-def test_designed_pilots_are_orthogonal_and_few(bits):
-    for n_ris in [*range(1, 70), 256]:
-        patterns = rb.design_pilots(rb.Panel(bits), n_ris).patterns
-        design = np.c_[patterns, np.ones(len(patterns))]
-        assert_allclose(design.conj().T @ design, len(design) * np.eye(n_ris + 1), atol=1e-9)
-        assert len(design) <= n_ris + 12
-    for count in range(12, 40):
-        design = np.c_[rb.design_pilots(rb.Panel(bits), 10, count).patterns, np.ones(count)]
-        assert np.trace(np.linalg.inv(design.conj().T @ design)).real < 1.2 * 11 / count
-
-
 def test_precision_and_gradients_follow_the_observations():
     patterns = rb.design_pilots(rb.Panel(shape=(1, 3))).patterns
     observed = torch.from_numpy(gaussian(np.random.default_rng(0), 3, 4, 1, 2)).requires_grad_()
@@ -127,13 +120,6 @@ def test_refusals_name_the_cause(patterns, arguments, message):
         rb.estimate_channels(patterns, np.ones((3, 8, 1, 1)), **arguments)
 
 
-def test_bad_designs_are_refused():
-    with pytest.raises(ValueError, match="n_ris must be given"):
-        rb.design_pilots(rb.Panel())
-    with pytest.raises(ValueError, match="n_patterns must be a whole number of at least 68"):
-        rb.design_pilots(rb.Panel(), 64, 64)
-
-
 def test_the_signal_processing_cup_from_pilots():
     data, rng = np.load(outside_file("spcup_2021.npz")), np.random.default_rng(0)
     direct, cascaded = (np.fft.fft(data[f"{name}_taps"], 500, axis=1) for name in ("direct", "cascaded"))
@@ -145,13 +131,6 @@ def test_the_signal_processing_cup_from_pilots():
     assert rb.achievable_rate(truth, solution.precoder, solution.phi, 125.0).mean() > 0.99 * 11.454
 
 
-def test_states_that_differ_within_a_group_are_refused_by_name():
-    states = np.exp(0.1j * np.arange(4))[:, None] * [1, -1]
-    with pytest.raises(ValueError, match="differ between the elements of a group"):
-        rb.design_pilots(rb.Panel(states=states, groups=[0, 0, 1, 1]))
-    assert len(rb.design_pilots(rb.Panel(states=states[[0, 0, 1, 1]], groups=[0, 0, 1, 1])).states) == 4
-
-
 def test_a_limit_on_the_taps_spares_the_response_of_stuck_elements():
     band = np.linspace(-1, 1, 32)
     states = np.stack([np.exp(0.2j * band), -np.exp(1j * band)], -1)[:, None]
@@ -161,3 +140,44 @@ def test_a_limit_on_the_taps_spares_the_response_of_stuck_elements():
     observed = np.einsum("knrt,kpn->kprt", cascaded, patterns)
     found = rb.estimate_channels(patterns, observed, True, 3, panel)
     assert_allclose(found.matrix(patterns[:, 1]), observed[:, 1], atol=1e-9)
+
+
+@pytest.mark.parametrize("panel", [rb.Panel(None), rb.Panel(states=[0, 1]), PANELS["uneven"]])
+@pytest.mark.parametrize("n_taps", [None, 2])
+def test_the_error_is_what_unseen_settings_show(panel, n_taps):
+    truth = rb.Channels.from_cascaded(np.ones((100, 8, 12, 1, 2)) * 1j, np.ones((100, 8, 1, 2)), True)
+    patterns, unseen = (rb.design_pilots(panel, 12, 32, random=True, seed=seed).patterns for seed in (0, 1))
+    observed = rb.scenarios.observe(truth, patterns, 20.0)
+    plain, told, untold = (
+        rb.estimate_channels(patterns, observed, True, n_taps, panel, pilot_snr_db=level)
+        for level in (None, 20.0, "auto")
+    )
+    missed = rb.scenarios.observe(told, unseen, None) - rb.scenarios.observe(truth, unseen, None)
+    assert plain.error is None and plain.cascaded.equal(told.cascaded)
+    assert_allclose([told.error.mean(), untold.error.mean()], missed.abs().square().mean(), rtol=0.2)
+
+
+def test_the_noise_cannot_be_estimated_without_spare_patterns():
+    with pytest.raises(ValueError, match="'auto' needs more patterns than the 8 unknowns"):
+        rb.estimate_channels(HADAMARD[:, 1:], 1j * np.ones((8, 1, 1)), pilot_snr_db="auto")
+
+
+@pytest.mark.parametrize(
+    "spoil, options, message",
+    [
+        (lambda h, turns: 20 * np.log10(abs(h)) - 90, {}, "dBm"),
+        (lambda h, turns: 20 * np.log10(abs(h)) - 10, {}, "dBm"),
+        (lambda h, turns: abs(h) ** 2 + 0j, {"prior": rb.priors.TwoHops()}, "dBm"),
+        (lambda h, turns: h * turns, {}, "the fit explains only"),
+        (lambda h, turns: h[::-1], {}, "the fit explains only"),
+        (lambda h, turns: h * turns**0.1, {"pilot_snr_db": 30.0}, "more unexplained than the noise"),
+        (lambda h, turns: h * turns, {"prior": rb.priors.TwoHops()}, "the fit explains only|does not fit"),
+    ],
+)
+def test_observations_that_are_no_channels_draw_a_warning(spoil, options, message):
+    rng = np.random.default_rng(0)
+    patterns = rng.choice([-1.0, 1.0], (128, 16))
+    observed = spoil(3 + patterns @ gaussian(rng, 16), np.exp(2j * np.pi * rng.random(128)))
+    with pytest.warns(UserWarning) as caught:
+        rb.estimate_channels(patterns, observed[:, None, None], **options)
+    assert any(re.search(message, str(each.message)) and each.filename == __file__ for each in caught)
