@@ -46,7 +46,10 @@ class Link(Protocol):
         """The paths through the RIS, each of which has a coefficient."""
 
     def gain_bound(self) -> Tensor:
-        """An upper bound [batch] on the mean squared norm of H, for coefficients of modulus 1."""
+        """An upper bound [batch] on the mean squared norm of H, for coefficients of modulus 1.
+
+        A link with no finite bound gives the order of magnitude instead.
+        """
 
     def reaches(self) -> Tensor:
         """[batch, U]: whether each sender has any channel at all."""

@@ -57,10 +57,10 @@ class Relaxation(ABC):
         # [n_basis, 1 or n_controls]: the soft mix towards phase z is centre + Re(conj(this) z).
         self.soft_directions = typical * (SOFTNESS / longest)
 
-    def _typical(self, table: ndarray) -> ndarray:
-        """What stands for each control, [n_basis, 1 or n_controls]: its first path, in mid-band."""
+    def _typical(self, table: ndarray, paths: ndarray) -> ndarray:
+        """What stands for each control, [n_basis, 1 or n_controls]: its entry of `paths`, in mid-band."""
         middle = table[len(table) // 2]
-        return middle if middle.shape[1] == 1 else middle[:, self.wiring.first_paths]
+        return middle if middle.shape[1] == 1 else middle[:, paths]
 
     def _control_directions(self) -> ndarray:
         """[n_basis, 1 or n_controls]: those of each control's first path, and what its other paths add.
@@ -68,7 +68,8 @@ class Relaxation(ABC):
         Two states may differ only on a later path, as where an element either reflects or transmits. A start
         that followed the first path alone would send nothing along the later one.
         """
-        first, middle = self._typical(self.directions), self.directions[len(self.directions) // 2]
+        first = self._typical(self.directions, self.wiring.first_paths)
+        middle = self.directions[len(self.directions) // 2]
         if middle.shape[1] == 1 or self.wiring.n_paths == self.n_controls:
             return first
         plane = np.stack([first.real, first.imag], -1).swapaxes(0, 1)
@@ -195,12 +196,12 @@ class Simplex(Relaxation):
 
     @cached_property
     def static(self) -> Tensor:
-        states = self._typical(self.basis)
+        states = self._typical(self.basis, self.wiring.static_paths)
         return self._for_each_control(np.where(states != 0, abs(states - 1), np.inf).argmin(0))
 
     @cached_property
     def opposite(self) -> Tensor:
-        states = self._typical(self.basis)
+        states = self._typical(self.basis, self.wiring.static_paths)
         static = np.take_along_axis(states, self.static.numpy(), 0)
         return self._for_each_control(abs(states - static).argmax(0))
 

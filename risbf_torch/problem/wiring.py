@@ -36,6 +36,8 @@ class Wiring:
     Attributes:
         owner: [n_paths], each path's control, in rising order.
         first_paths: [n_controls], where each control's paths begin.
+        static_paths: [n_controls], the path whose coefficient a static RIS puts nearest to 1. On a STAR
+            panel that is a front and a back in turn, so that the users on both sides have a signal.
         leaders: [n_controls], the first element of each control.
         path_states: [1 or K, n_states, 1 or n_paths], the coefficient that each state gives to each path.
         same_elements: Whether the controls are the elements themselves.
@@ -86,6 +88,9 @@ class Wiring:
         self.owner = np.repeat(np.arange(len(counts)), np.where(merged, side, np.maximum(counts * rank, 1)))
         self.n_paths = len(self.owner)
         self.first_paths = np.searchsorted(self.owner, np.arange(len(counts)))
+        self.static_paths = self.first_paths.copy()
+        if two_sided:
+            self.static_paths[1::2] += counts[1::2] * rank // 2
 
         # The paths that are kept, those to be summed (by the size of their group), and the order of all.
         kept = live[~merged[self._control[live]]]

@@ -57,6 +57,11 @@ def check_method(method: str, panel: Panel, channels: Channels) -> None:
             f"method={method!r} needs a channel that is linear in the coefficients, so it cannot solve "
             "channels with coupling; use exact, unfolded, search or refinement"
         )
+    if method in ("pgm", "alternating") and channels.behind is not None and panel.transmission is not None:
+        raise ValueError(
+            f"method={method!r} relaxes each element to one phase, which cannot stand for the two sides of a "
+            "STAR panel; use exact, unfolded, search, refinement or zero_forcing"
+        )
     if method == "exhaustive":
         check_size(panel, channels)
     if method == "pgm" and channels.n_subcarriers > 1:

@@ -46,7 +46,7 @@ def test_a_solution_carries_both_sides(method, backend):
     assert_allclose(scored(solution, given, 0.0).user_rates, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["zero_forcing", "alternating", "no_ris"])
+@pytest.mark.parametrize("method", ["zero_forcing", "static", "no_ris"])
 def test_the_baselines_report_true_rates_on_an_estimate(method):
     given = drawn(n_users=2, n_rx=1).with_behind([False, True]).with_error(0.01)
     solution = rb.solve(given, 5.0, method=method, panel=rb.Panel.star())
@@ -84,3 +84,16 @@ def test_a_start_keeps_states_that_differ_only_behind_the_panel():
     unmoving = rb.DACBPG(1, panel=panel, n_layers=1, step_size=1e-9)
     for start in (first, first.phi, first.states):
         assert unmoving(given, 0.0, start=start).states.equal(first.states)
+
+
+def test_a_static_panel_reflects_and_transmits_in_turn():
+    given = drawn(n_users=2).with_behind([False, True])
+    solution = rb.solve(given, 0.0, method="static", panel=rb.Panel.star(groups=[0, 1, 1, 2, 3]))
+    assert solution.reflection[0].tolist() == [1, 0, 0, 1, 0]
+    assert solution.transmission[0].tolist() == [0, 1, 1, 0, 1]
+
+
+@pytest.mark.parametrize("method", ["pgm", "alternating"])
+def test_the_baselines_with_one_phase_for_each_element_refuse_by_name(method):
+    with pytest.raises(ValueError, match=f"method='{method}'.*STAR"):
+        rb.solve(drawn().with_behind(True), 0.0, method=method, panel=rb.Panel.star())
