@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import risbf_torch
 from risbf_torch.cli import compare, jobs, reproduce, sample, solve, tune
@@ -26,7 +27,13 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see --help)\n")
 
 
+def _warning_line(message: Any, *_: Any, **__: Any) -> str:
+    """A warning without the place in our source that raised it, which means nothing to a shell's user."""
+    return f"risbf: warning: {message}\n"
+
+
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
     parser = _Parser(prog="risbf", description=risbf_torch.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=risbf_torch.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -38,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognised arguments: {' '.join(rest)}")
     if rest:
         args.overrides += rest
+    usual_format = warnings.formatwarning
+    warnings.formatwarning = _warning_line
     try:
         _COMMANDS[args.command][0].run(args)
     except (ValueError, OSError, MemoryError, ImportError) as error:
@@ -46,4 +55,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("risbf: interrupted", file=sys.stderr)
         return 130
+    finally:
+        warnings.formatwarning = usual_format
     return 0

@@ -137,8 +137,10 @@ def run(args: argparse.Namespace) -> None:
             print(f"The finished points:\n{finished._renamed(sweep.key, axis).body()}")
         raise
     name = options.scenario_name(args) or ", ".join(path.name for path in source.inputs(args))
+    print(table.title)
+    if axis != "bits":
+        link.show_states(args, first.panel)
     table = replace(table._renamed(sweep.key, axis), title=f"{name}: {table.title}")
-    _show_link(args, sweep.setups)
     print(table.body())
     with options.writing():
         _write(args, stem, table, sweep, bool(swept))
@@ -205,14 +207,15 @@ def _variants(args: argparse.Namespace, methods: dict[str, Any], arguments: dict
 def _plan(args: argparse.Namespace, axis: str, supply: Supply, checkpoints: list[Path]) -> _Sweep:
     """The points of the sweep. Each gets a link of its own, since the panel follows its size and bits."""
     key = axis if args.sweep else _AXES[axis]
-    values = _numbers(args.sweep) if args.sweep else getattr(args, axis) or [None]
+    values = _numbers(args) if args.sweep else getattr(args, axis) or [None]
     measured = link.measured(args, supply.part(0, 1).n_subcarriers)
     points: dict[Any, Any] = {}
     setups, snr_dbs, panels = [], [], {}
     for value in values:
         flags = {name: value if name == axis else (getattr(args, name) or [None])[0] for name in _AXES}
         snr_db = options.snr_db(args, flags["snr_db"], flags["tx_power_dbm"])
-        own = supply.changed(**{key: value}) if key in ("n_ris", "n_users", "n_tx", "n_rx") else supply
+        changes_channels = key in ("n_ris", "n_users") or (args.sweep and key != "estimation_error")
+        own = supply.changed(**{key: value}) if changes_channels else supply
         setup = _one_link(args, link.ideal(args, flags["bits"]) | measured, own, flags["n_ris"], checkpoints)
         n_ris = own.part(0, 1).n_ris
         label = {"snr_db": snr_db, "n_ris": n_ris, "bits": str(value)}.get(axis, value)
@@ -222,12 +225,18 @@ def _plan(args: argparse.Namespace, axis: str, supply: Supply, checkpoints: list
         panels[n_ris] = setup.panel
         setups.append(setup)
         snr_dbs.append(snr_db)
+    if len({setup.n_streams for setup in setups}) > 1:
+        raise ValueError(f"the default number of streams changes with {axis}; give --streams")
     arguments = {"snr_db": snr_dbs[0], "panel": lambda n_ris: panels[n_ris], key: points}
     return _Sweep(axis, key, arguments, setups, snr_dbs)
 
 
-def _numbers(words: list[str]) -> list[float]:
+def _numbers(args: argparse.Namespace) -> list[float]:
     """The values of --sweep."""
+    words = args.sweep
+    given = [key for key in ("estimation_error", "n_tx", "n_rx") if getattr(args, key)]
+    if words[0] in given + [pair.partition("=")[0] for pair in args.set or ()]:
+        raise ValueError(f"--sweep and another flag both give {words[0]}; give one")
     if words[0] in (*_AXES, *_AXES.values(), "n_streams", "utility", "effort"):
         raise ValueError(
             f"--sweep is for estimation_error and the scenario's numbers; {words[0]} has its own flag"
@@ -253,16 +262,6 @@ def _one_link(
                 "choose one for both with --streams, --utility and the panel's flags"
             )
     return setup
-
-
-def _show_link(args: argparse.Namespace, setups: list[Setup]) -> None:
-    """Print what holds at every point."""
-    facts = setups[0].facts()
-    shared = [fact for key, fact in facts.items() if all(other.facts()[key] == fact for other in setups)]
-    if len(shared) == len(facts):
-        link.show(args, setups[0])
-    else:
-        print(", ".join(shared))
 
 
 def _write(args: argparse.Namespace, stem: Path, table: Comparison, sweep: _Sweep, is_swept: bool) -> None:

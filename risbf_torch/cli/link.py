@@ -107,9 +107,13 @@ def add_panel_arguments(parser: argparse.ArgumentParser, many: dict[str, Any] | 
 
 
 def show(args: argparse.Namespace, setup: Setup, remarks: Iterable[str] = (), without: str = "") -> None:
-    """Print the link, and what was understood of a table of states, unless its reader has printed that."""
+    """Print a line with the link's facts, but for the one named `without`, and then its states."""
     print(", ".join([*(fact for key, fact in setup.facts().items() if key != without), *remarks]))
-    panel = setup.panel
+    show_states(args, setup.panel)
+
+
+def show_states(args: argparse.Namespace, panel: Panel) -> None:
+    """Print what was understood of a table of states, unless its reader has printed that."""
     one_table = "states" in panel.arguments() and not args.states and panel.states.shape[:2] == (1, 1)
     states = panel.states[0, 0].tolist() if one_table else []
     for index, state in enumerate(states[:_SHOWN_STATES]):

@@ -15,6 +15,7 @@ from risbf_torch.cli import options, source
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.estimation.estimate import estimate_channels
+from risbf_torch.estimation.patterns import control_lines
 from risbf_torch.experiments.feasibility import checked_patterns
 from risbf_torch.experiments.knowledge import LEAST_SQUARES, named_prior
 from risbf_torch.experiments.supply import Supply
@@ -163,6 +164,9 @@ def estimate(args: argparse.Namespace, arrays: dict[str, np.ndarray], blank: Sup
         raise ValueError(f"--prior {args.prior} needs example channels; give the file that prior.save wrote")
     prior = named_prior(args.prior or LEAST_SQUARES, blank)
     patterns = checked_patterns(arrays["patterns"], panel, one.n_ris)
+    # Least squares can measure the noise only by what is left over after the fit.
+    n_unknowns = int(control_lines(panel, one.n_ris).max()) + 1 + (args.h_sd is None or bool(panel.stuck))
+    unknown_snr = "auto" if prior is not None or patterns.shape[-2] > n_unknowns else None
     with torch.no_grad():
         channels = estimate_channels(
             patterns,
@@ -173,7 +177,7 @@ def estimate(args: argparse.Namespace, arrays: dict[str, np.ndarray], blank: Sup
             multiuser=one.multiuser,
             direct=args.h_sd is None,
             prior=prior,
-            pilot_snr_db="auto" if args.pilot_snr_db is None else args.pilot_snr_db,
+            pilot_snr_db=unknown_snr if args.pilot_snr_db is None else args.pilot_snr_db,
         )
     total = math.prod(channels.batch_shape)
     sizes = [("subcarrier", one.n_subcarriers)] * one.wideband + [("user", one.n_users)] * one.multiuser
@@ -181,6 +185,8 @@ def estimate(args: argparse.Namespace, arrays: dict[str, np.ndarray], blank: Sup
     axes = " x ".join(options.counted(size, noun) for noun, size in [("realisation", total), *sizes])
     print(f"{args.pilots}: observed is {axes}; {options.counted(one.n_ris, 'RIS element')}")
     print("The true channels are unknown, so the rates are those on the estimate.")
+    if channels.error is None:
+        print("No patterns are left over to measure the noise by; give --pilot-snr-db for an expected rate.")
     return Supply(
         channels, checks.whole("--count", total if args.count is None else args.count, 1, total), blank.seed
     )

@@ -67,7 +67,9 @@ class GridPoint:
         """A few words on each setting, for a title."""
         facts = {"n_users": counted(self.setup.n_users, "user")} if self.setup.n_users else {}
         facts |= self.setup.facts() | {"snr_db": f"snr_db {self.point.snr_db:g}"}
-        first, *others = (curve.knowledge.facts() for curve in self.point.curves)
+        known = [curve.knowledge for curve in self.point.curves]
+        # Methods that are given the true channels do not keep the others' pilots out of the title.
+        first, *others = (each.facts() for each in [k for k in known if k.pilots] or known)
         return facts | {key: fact for key, fact in first.items() if all(o.get(key) == fact for o in others)}
 
 

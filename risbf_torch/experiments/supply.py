@@ -66,7 +66,10 @@ class Supply:
                 checks.one_of(
                     "a setting of compare or of its scenario", key, [f.name for f in fields(source)]
                 )
-            return replace(self, source=replace(source, **changes))
+            source = replace(source, **changes)
+            for key in (key for key in changes if key.startswith("user_") and source.n_users is None):
+                raise ValueError(f"{key} places several users, so it needs n_users")
+            return replace(self, source=source)
         if "behind" in changes:
             source = source.with_behind(changes.pop("behind"))
         for key, size in changes.items():

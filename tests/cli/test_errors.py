@@ -84,6 +84,10 @@ def test_errors_are_one_line_and_lose_nothing(risbf, file, command, message):
         ("compare --with-known-channels", "known already"),
         ("compare --coherence 100", "needs n_patterns"),
         ("compare --sweep spacing wide", "a name and numbers"),
+        ("compare --sweep count 1 2", "'count'"),
+        ("compare --sweep n_tx 1 4", "give --streams"),
+        ("compare --sweep user_region_m 1 4", "needs n_users"),
+        ("compare --sweep spacing 1 2 --set spacing=3", "both give spacing"),
         ("compare --sweep bits 1 2", "its own flag"),
     ],
 )

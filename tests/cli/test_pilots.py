@@ -44,7 +44,7 @@ def test_compare_sweeps_the_patterns_and_shows_the_net_rate(risbf):
 @pytest.mark.parametrize(("name", "n_tx", "n_users"), [("m.npz", 4, 2), ("m.mat", 4, None), ("m.mat", 1, 2)])
 def test_measured_observations_give_the_states_of_the_channels_behind_them(risbf, name, n_tx, n_users):
     truth = rb.scenarios.preset("rayleigh", n_tx=n_tx, n_rx=1, n_ris=7, n_users=n_users).draw(3)
-    pilots = rb.design_pilots(rb.Panel(2), 7, 12)
+    pilots = rb.design_pilots(rb.Panel(2), 7, 12 if n_users else 8)
     observed = rb.scenarios.observe(truth, pilots.patterns, 80.0).numpy()
     if name == "m.npz":
         np.savez(name, patterns=pilots.patterns.numpy(), observed=observed)
@@ -65,6 +65,7 @@ def test_measured_observations_give_the_states_of_the_channels_behind_them(risbf
     ]
     out = risbf(*command, "--out", "r.npz")
     assert "those on the estimate" in out
+    assert ("  expected" in out, "No patterns are left over" in out) == (bool(n_users), not n_users)
     assert_allclose(rb.read_solution("r.npz").rate, rb.solve(truth, 0.0, bits=2).rate, rtol=1e-3)
     assert "is an input" in risbf.refuses(*command, "--out", name)
     assert "cannot go with the measured" in risbf.refuses(*command, "--scenario", "fig4")
