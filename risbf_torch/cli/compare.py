@@ -10,7 +10,6 @@ import re
 import sys
 import warnings
 from dataclasses import dataclass, replace
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -178,7 +177,9 @@ def _method(name: str) -> Any:
         ) from error
     finally:
         sys.path.append(sys.path.pop(sys.path.index(os.fspath(folder))))
-    function = reduce(lambda owner, part: getattr(owner, part, None), match[2].split("."), found)
+    function: Any = found
+    for part in match[2].split("."):
+        function = getattr(function, part, None)
     if not callable(function):
         raise ValueError(f"--methods {name}: {found.__file__} has no function or network named {match[2]}")
     return function
@@ -207,7 +208,7 @@ def _variants(args: argparse.Namespace, methods: dict[str, Any], arguments: dict
 def _plan(args: argparse.Namespace, axis: str, supply: Supply, checkpoints: list[Path]) -> _Sweep:
     """The points of the sweep. Each gets a link of its own, since the panel follows its size and bits."""
     key = axis if args.sweep else _AXES[axis]
-    values = _numbers(args) if args.sweep else getattr(args, axis) or [None]
+    values: list[Any] = _numbers(args) if args.sweep else getattr(args, axis) or [None]
     measured = link.measured(args, supply.part(0, 1).n_subcarriers)
     points: dict[Any, Any] = {}
     setups, snr_dbs, panels = [], [], {}
@@ -269,10 +270,10 @@ def _write(args: argparse.Namespace, stem: Path, table: Comparison, sweep: _Swee
 
     axis, rows = sweep.axis, []
     for row in table.rows:
-        gain = (table.against, row["gain"], row["gain_ci95"])
-        gain = ("", math.nan, math.nan) if row["method"] == table.against else gain
-        rate = row["rate"], row["rate_ci95"]
-        rows.append(Row("", row["method"], row[axis], *rate, *gain, row["iterations"], row["count"]))
+        figures = {key: row[key] for key in Row._fields if key in row}
+        own = Row(panel="", curve=row["method"], x=row[axis], against=table.against, **figures)
+        is_base = own.curve == table.against
+        rows.append(own._replace(against="", gain=math.nan, gain_ci95=math.nan) if is_base else own)
     links = [setup.record() | {"snr_db": snr} for setup, snr in zip(sweep.setups, sweep.snr_dbs, strict=True)]
     times = [{key: row[key] for key in ("method", axis, "time_s")} for row in table.rows]
     settings = vars(args) | {
@@ -289,7 +290,8 @@ def _write(args: argparse.Namespace, stem: Path, table: Comparison, sweep: _Swee
         table.save(f"{stem}.tex")
         print(f"Wrote {stem}.tex")
     if sweep.setups[0].n_users:
-        lines, spreads = [], {}
+        lines: list[tuple[Any, ...]] = []
+        spreads: dict[str, dict[str, Any]] = {}
         for entry in table.entries:
             x = entry.point[axis]
             lines += [(entry.method, x, user, *means) for user, means in entry.user_means().items()]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,7 +49,7 @@ def run(
     targets = torch.tensor(args.least_power, dtype=torch.float64).squeeze()
     results, n_delivered = Results(args, supply, setup), 0
     snr_db = {label: torch.empty(supply.count, dtype=torch.float64) for label in methods}
-    shared = {"panel": setup.panel, "seed": setup.seed, "backend": setup.backend or "auto"}
+    shared: dict[str, Any] = {"panel": setup.panel, "seed": setup.seed, "backend": setup.backend or "auto"}
     with progress(supply.count, method) as advance:
         for first, truth in supply.chunks(longest_chunk([method])):
             seen = knowledge.seen(truth, supply, first)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from risbf_torch import checks
-from risbf_torch.cli import options
+from risbf_torch.cli import options, source
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import check_weights
@@ -184,13 +184,7 @@ def measured(args: argparse.Namespace, n_subcarriers: int) -> dict[str, Any]:
 
 
 def _frequencies(words: list[str], n_subcarriers: int) -> Any:
-    span = len(words) == 1 and words[0].count(":") == 1
-    try:
-        hertz = [float(word) for word in (words[0].split(":") if span else words)]
-    except ValueError:
-        raise ValueError(
-            f"--frequencies must be hertz, as in 3.6e9 or 3.5e9:3.7e9; got {' '.join(words)}"
-        ) from None
+    hertz, span = source.parse_frequencies(words)
     if len(hertz) == 1:
         return hertz[0]
     if n_subcarriers == 1 or not (span or len(hertz) == n_subcarriers):

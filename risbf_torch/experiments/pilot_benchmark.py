@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -57,8 +57,8 @@ class _RedrawnPilots(PilotScheme):
         ):
             own_seed = int(np.random.SeedSequence([seed, draw]).generate_state(1)[0])
             pilots = design_pilots(self.panel, truth.n_ris, len(self.patterns), random=True, seed=own_seed)
-            scheme, own = PilotScheme(**vars(self) | {"patterns": pilots.patterns}), list(rows)
-            parts.append(scheme.estimate(truth[own], seed, first + own[0]))
+            scheme, own = replace(self, patterns=pilots.patterns), list(rows)
+            parts.append(PilotScheme.estimate(scheme, truth[own], seed, first + own[0]))
         return Channels.cat(parts)
 
 
