@@ -277,7 +277,8 @@ def _labels(path: Path) -> np.ndarray:
             f"--groups must be rows, columns, ROWSxCOLUMNS or a file of labels, got {str(path)!r}"
         )
     try:
-        lines = existing(path).read_text("utf-8-sig").replace(",", " ").replace(";", " ").splitlines()
+        text = re.sub(r"\Asep=.", "", existing(path).read_text("utf-8-sig"))  # a spreadsheet's first line
+        lines = re.sub('[,;"]', " ", text).splitlines()
         if not any(line.partition("#")[0].strip() for line in lines):
             raise ValueError("it is empty")
         return np.loadtxt(lines, ndmin=1)

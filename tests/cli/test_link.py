@@ -77,3 +77,8 @@ def test_a_measured_star_panel(risbf):
     panel = rb.Panel(states=[0.9, -0.1], transmission=[0.2j, 0.8])
     expected = rb.solve(drawn().with_behind(True), -5.0, panel=panel).rate.mean()
     assert printed(out, "exact") == pytest.approx(float(expected), abs=1e-3)
+
+
+def test_groups_as_a_spreadsheet_saves_them(risbf):
+    Path("g.csv").write_text("sep=;\r\n" + '"1";"1";"2";"3"\r\n' * 3, "utf-8-sig")
+    assert "3 control lines" in risbf(*f"solve {SMALL} --groups g.csv --method static".split())
