@@ -12,7 +12,7 @@ from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import check_precoder
 
-# Relative. It allows for single precision, and is worth under 0.001 dB.
+# Relative. It allows for single precision, and amounts to under 0.001 dB.
 TOLERANCE = 1e-4
 
 
