@@ -99,7 +99,7 @@ def spacing(seed: int, out: Path) -> None:
     labels = (
         "coupling ignored: claimed",
         "coupling ignored: delivered",
-        "the same, new precoder",
+        "coupling ignored, then a new precoder",
         "coupled model",
     )
     for axes, (name, (sizes, snr_db, n_streams)) in zip(figure.subplots(1, 2), CASES.items(), strict=True):
