@@ -115,6 +115,11 @@ def has_values(value: Tensor) -> bool:
     return not _is_mapping()
 
 
+def is_transformed() -> bool:
+    """Whether a transform of `torch.func` is running, under which no tensor can be seen as a NumPy array."""
+    return bool(get_interpreter_stack())
+
+
 def _is_mapping() -> bool:
     return any(layer.key().name == "Vmap" for layer in get_interpreter_stack() or ())
 

@@ -19,7 +19,15 @@ from risbf_torch.descent.steps import Backtracking, NormalisedStep
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.outcome import Outcome, better
 from risbf_torch.problem.problem import Problem, take
-from risbf_torch.problem.schedule import BACKTRACKING, FIXED, LEAST_SNR, STALLED_ITERATIONS, Schedule, Start
+from risbf_torch.problem.schedule import (
+    BACKTRACKING,
+    FIXED,
+    LEAST_SNR,
+    MOST_DIRECTIONS,
+    STALLED_ITERATIONS,
+    Schedule,
+    Start,
+)
 
 # Dropping converged channels copies the others, so wait until this share has converged.
 _DROP_SHARE = 0.25
@@ -106,7 +114,9 @@ class Descent:
             lift = torch.where(bound > 0, LEAST_SNR / bound, 1).clamp(1, 1e300).sqrt()
             self.lifted = replace(problem, objective=problem.objective.boosted(lift))
             link = problem.link.linear()
-            self.climbed = self.lifted.objective.for_layers(bound / (link.n_users * link.n_in * link.n_out))
+            self.climbed = self.lifted.objective.for_layers(
+                bound / (link.n_users * link.n_in * min(link.n_out, MOST_DIRECTIONS))
+            )
 
     def best(self, start: Start, history: bool = False, width: int = 1) -> Outcome:
         """The best outcome of all starts, of which `width` run side by side."""

@@ -21,7 +21,7 @@ def polish(problem: Problem, schedule: Schedule, states: Tensor, precoder: Tenso
     rows = torch.arange(len(states), device=states.device)
     sweeps = torch.zeros_like(rows)
     for _ in range(MAX_SWEEPS):
-        swept = _sweep(problem, states[rows], precoder[rows])
+        swept, gain = _sweep(problem, states[rows], precoder[rows])
         changed = (swept != states[rows]).any(1)
         sweeps[rows] += 1
         states[rows] = swept
@@ -30,11 +30,15 @@ def polish(problem: Problem, schedule: Schedule, states: Tensor, precoder: Tenso
             break
         ris = problem.response(states[rows])
         precoder[rows] = problem.objective.final_precoder(ris, precoder[rows], schedule, climb_precoder)
+        rising = gain[changed] > schedule.sweep_tolerance
+        problem, rows = take(problem, rising), rows[rising]
+        if not len(rows):
+            break
     return states, precoder, sweeps
 
 
-def _sweep(problem: Problem, states: Tensor, precoder: Tensor) -> Tensor:
-    """Give each control in turn its best state, with the precoder fixed."""
+def _sweep(problem: Problem, states: Tensor, precoder: Tensor) -> tuple[Tensor, Tensor]:
+    """Give each control in turn its best state, with the precoder fixed. Also returns the relative gain."""
     relaxation = problem.relaxation
     sweep = problem.response(states).sweep(problem.link.beams(precoder))
     rows = torch.arange(len(states), device=states.device)
@@ -47,4 +51,6 @@ def _sweep(problem: Problem, states: Tensor, precoder: Tensor) -> Tensor:
         own, (top, best) = values[rows, states[:, control]], values.max(1)
         states[:, control] = torch.where(top > own + least * own.abs().clamp_max(1), best, states[:, control])
         sweep.accept(states[:, control])
-    return states
+        if control == 0:
+            before = own
+    return states, 1 - before / values[rows, states[:, -1]]

@@ -13,6 +13,7 @@ from numpy import ndarray
 from risbf_torch.core.utility import LEAST_RATE
 from risbf_torch.kernels.jit.compiler import routine, variant
 from risbf_torch.kernels.jit.records import Rows
+from risbf_torch.kernels.jit.simd import lanes, load, store
 from risbf_torch.kernels.link import fix_ris, precoder_gradient, receive, set_field, transmit_hop
 from risbf_torch.kernels.matrices import accumulate, combine, dots, inner_product, overlap, scaled
 from risbf_torch.kernels.objective import around, log_determinant, measure, slope, utility_of_means, value
@@ -211,8 +212,8 @@ def _dual_precoder(objective: Any, fixed_ris: Any, sent: Rows, signal: Rows, k: 
             balance[j, n] /= pivot
         for i in range(count):
             factor = balance[i, j] if i != j else 0.0
-            for n in range(j, count + 1):
-                balance[i, n] -= factor * balance[j, n]
+            for n in range(j, count + 1, lanes(balance)):
+                store(balance, i, n, load(balance, i, n) - load(balance, j, n) * factor)
     power = 1e-180
     for j in range(count):
         power += max(balance[j, count], 0.0) / count

@@ -25,6 +25,7 @@ from risbf_torch.problem.schedule import (
     FIXED,
     LEAST_SNR,
     MAX_SWEEPS,
+    MOST_DIRECTIONS,
     MOST_SINGLE_SNR,
     PRECODER_EXTRAPOLATION,
     PRECODER_STEP,
@@ -52,6 +53,7 @@ class Inputs(NamedTuple):
     turns: ndarray
     noise: ndarray
     precoder: ndarray
+    stop: ndarray  # [1]: another thread sets it to abandon the chunk
 
 
 class _Job(NamedTuple):
@@ -95,14 +97,16 @@ def _close(job: Any, polish: bool) -> Rows:
     objective.gain, objective.sharpness = job.lifted_gain, SHARPEST
     round_phi(link, job.relaxation, job.surface)
     _copy_precoders(link, closing.now, beams.now)
+    gain = 1.0
     for sweeps in range(MAX_SWEEPS + 1):
         final_precoder(objective, link, job.fixed_ris, closing, job.modes, job.schedule)
-        if not polish or sweeps == MAX_SWEEPS:
+        if not polish or sweeps == MAX_SWEEPS or gain <= job.schedule.sweep_tolerance or job.given.stop[0]:
             break
         _copy_precoders(link, beams.now, closing.now)
         set_fields(link, beams)
         job.out.iterations[job.i] += 1
-        if not sweep(objective, link, beams, job.relaxation, job.surface):
+        gain = sweep(objective, link, beams, job.relaxation, job.surface)
+        if not gain:
             break
     return to_downlink(objective, link, beams, job.fixed_ris, closing, job.schedule, job.gain)
 
@@ -210,7 +214,7 @@ def _begin(job: Any, start: int) -> None:
 
 @routine
 def _iterate(job: Any) -> bool:
-    """Run the layers. False if the start was pruned."""
+    """Run the layers. False if the start was pruned, or the call abandoned."""
     objective, link, schedule, history = job.objective, job.link, job.schedule, job.out.history[job.i]
     rule, layers, step, nats, stalled = schedule.rule, schedule.layers, 0.0, math.nan, 0
     n_iterations = max(len(layers), schedule.max_iterations if schedule.tolerance else 0)
@@ -226,6 +230,8 @@ def _iterate(job: Any) -> bool:
             set_phi(link, job.relaxation, job.surface, job.surface.mix)
         if done:
             break
+        if job.given.stop[0]:
+            return False
         if q == schedule.prune_after and schedule.n_survivors:
             weakest = _lowest(job.finalists.survivors, schedule.n_survivors)
             if nats < job.finalists.survivors[weakest]:
@@ -279,6 +285,8 @@ def _solve(job: Any) -> None:
         finalists.survivors[j] = -math.inf
     for start in range(n_starts + n_pooled):
         j = start - n_starts
+        if given.stop[0]:
+            break
         if j < 0:
             _begin(job, start)
             if not _iterate(job):
@@ -332,7 +340,7 @@ def descend(
         job.i, job.best, job.gain = i, -math.inf, amplitude / math.sqrt(job.link.n_rows)
         job.lifted_gain = job.layer_gain = job.gain * lift
         if schedule.rule != FIXED:
-            n_pairs = job.link.n_users * job.link.n_in * job.link.n_out
+            n_pairs = job.link.n_users * job.link.n_in * min(job.link.n_out, MOST_DIRECTIONS)
             job.layer_gain *= layer_attenuation(job.objective, snr_bound / n_pairs)
         set_users(job.objective, job.link, given.weights[_own(given.weights, i)], given.utility)
         _solve(job)

@@ -102,12 +102,12 @@ def _score_by_lemma(
 
 
 @routine
-def sweep(objective: Any, link: Any, beams: Any, relaxation: Any, surface: Any) -> bool:
-    """Give each control in turn its best state, with the precoder fixed. True if any changed."""
+def sweep(objective: Any, link: Any, beams: Any, relaxation: Any, surface: Any) -> float:
+    """Give each control in turn its best state, with the precoder fixed. Returns the relative gain."""
     nats, changed, gains = value(objective, link, beams), False, surface.gains
     # A gain within rounding could be undone by the next sweep, for ever.
     least = (3e-7 if is_single(link) else 1e-13) * min(nats, 1.0)
-    scored = 0
+    scored, before = 0, nats
     for control in range(relaxation.n_controls):
         if control >= scored:
             scored = _score_states(objective, link, beams, relaxation, surface, control, nats)
@@ -128,4 +128,4 @@ def sweep(objective: Any, link: Any, beams: Any, relaxation: Any, surface: Any) 
                 utility_of_means(objective, link.n_subcarriers),
                 True,
             )
-    return changed
+    return max(1 - before / nats, 1e-300) if changed else 0.0

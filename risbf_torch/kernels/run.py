@@ -31,6 +31,7 @@ _CHUNK_CHANNELS = 64
 _THREAD_BYTES = 2**19
 _KEPT_BYTES, _KEPT_SPACES = 2**23, 8
 _EACH = ("snr_db", "weights", "states", "phases", "precoder")  # the inputs that may differ by channel
+_HARD_TURN, _NO_NOISE = np.full(1, 1 / SOFTNESS, complex), np.zeros((1, 0), complex)
 _idle: dict[Any, Workspace] = {}
 
 
@@ -38,19 +39,20 @@ class _Layout:
     """What the kernel needs to know of a batch, apart from its numbers."""
 
     def __init__(self, batch: Batch, n_pooled: int = 0) -> None:
-        channels, wiring, n_users = batch.channels, batch.wiring, batch.n_users
+        wiring, n_users = batch.wiring, batch.n_users
+        n_tx, n_rx = batch.hops[0].shape[-1], batch.hops[1].shape[-2] // n_users
         single = batch.dtype == torch.complex64
         self.dtype: Any = np.complex64 if single else np.complex128
         self.real: Any = np.float32 if single else np.float64
-        ends = (channels.n_tx, channels.n_rx) if n_users == 1 else (channels.n_rx, channels.n_tx)
+        ends = (n_tx, n_rx) if n_users == 1 else (n_rx, n_tx)
         (n_tables, n_basis, _), n_paths, k = batch.relaxation.basis.shape, wiring.n_paths, batch.n_subcarriers
         self.sizes = Sizes(
             k, n_users, batch.n_streams, *ends, n_paths, wiring.n_controls, n_basis, n_tables > 1, n_pooled
         )
-        self.precoder, self.phi = (k, n_users, channels.n_tx, batch.n_streams), (n_tables, n_paths)
+        self.precoder, self.phi = (k, n_users, n_tx, batch.n_streams), (n_tables, n_paths)
         self.kind = f"{'one user' if n_users == 1 else 'several users'} in {self.dtype.__name__}"
         self.relaxation, self.no_hop = tables_of(batch.relaxation, self.real), np.empty((1, 0, 0), self.real)
-        self.channel_bytes = k * (n_paths * (channels.n_tx + n_users * channels.n_rx)) * batch.dtype.itemsize
+        self.channel_bytes = k * (n_paths * (n_tx + n_users * n_rx)) * batch.dtype.itemsize
 
     def outcome(self, size: int, n_history: int = 0) -> Outcome:
         zeros, phi = np.zeros, (size, *self.phi)
@@ -96,7 +98,7 @@ def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = Fals
             loop.descend(layout.kind, workspace, layout.relaxation, schedule, own, part, *arrays[:3])
         layout.give_back(workspace, thread)
 
-    _share(solve, _chunks(size, work, n_threads), n_threads)
+    _share(solve, _chunks(size, work, n_threads), n_threads, given.stop, work > _CHUNK_BYTES)
     if not math.isfinite(out.user_rates.sum()):
         _idle.clear()
         raise batch.not_finite()
@@ -113,40 +115,59 @@ class Repeat:
     """
 
     def __init__(self, batch: Batch, start: Start) -> None:
-        self.layout, self.continuous = _Layout(batch), not batch.relaxation.IS_DISCRETE
-        self.given = _inputs(batch, start, self.layout.dtype)[2:]
-        self.rows, band = np.zeros((3, 1), np.int64), batch.n_subcarriers
-        self.hops = [(1, band * hop.shape[-2], 2 * hop.shape[-1]) for hop in batch.hops]
-        k, _, *matrix = self.layout.precoder
-        self.shape, self.elements = batch.shape, (*batch.shape, -1)
-        self.precoder = (*batch.shape, *[k] * batch.channels.wideband, *matrix)
+        self.layout, channels = _Layout(batch), batch.channels
+        self.given = _inputs(batch, start, self.layout.dtype)._replace(rows=np.zeros((3, 1), np.int64))
+        self.states = batch.relaxation.basis[0, : batch.relaxation.n_states, 0].astype(self.layout.dtype)
+        self.hops = [(1, batch.n_subcarriers * hop.shape[-2], 2 * hop.shape[-1]) for hop in batch.hops]
+        k, n_users, *matrix = self.layout.precoder
+        self.shape, self.elements, self.multiuser = batch.shape, (*batch.shape, -1), channels.multiuser
+        self.precoder = (*batch.shape, *[k] * channels.wideband, *[n_users] * channels.multiuser, *matrix)
 
-    def __call__(self, hops: tuple[Tensor, ...], snr_db: float, schedule: Schedule) -> Solution | None:
-        """None where anything is out of the ordinary, which the long way then deals with."""
+    def __call__(
+        self,
+        hops: tuple[Tensor, ...],
+        snr_db: float,
+        schedule: Schedule,
+        weights: ndarray | None = None,
+        setting: ndarray | None = None,
+    ) -> Solution | None:
+        """None where anything is out of the ordinary, which the long way then deals with.
+
+        Args:
+            weights: [n_users], if they are not all 1.
+            setting: [1, n_ris], in place of the prepared start.
+        """
         layout, arrays = self.layout, []
         for hop, shape in zip(hops, self.hops, strict=True):
             if hop.requires_grad or hop.is_conj() or not hop.is_contiguous():
                 return None
             arrays.append(ndarray(shape, layout.real, hop.numpy()))
         arrays.append(layout.no_hop)
-        out, given = layout.outcome(1), loop.Inputs(self.rows, np.array([snr_db], float), *self.given)
-        workspace = layout.borrow()
+        changes = {"snr_db": np.array([snr_db], float)}
+        if self.multiuser:
+            arrays[:2] = arrays[1::-1]
+            changes["weights"] = self.given.weights if weights is None else np.array([weights], float)
+        if setting is not None:
+            changes |= _start_at(setting, layout.dtype)
+        out, given, workspace = layout.outcome(1), self.given._replace(**changes), layout.borrow()
         loop.descend(layout.kind, workspace, layout.relaxation, schedule, given, out, *arrays[:3])
         layout.give_back(workspace)
+        rates, tensor, elements = out.user_rates, torch.from_numpy, self.elements
+        rate = (rates @ given.weights.T).astype(layout.real) if self.multiuser else rates
         if (
-            not NEGLIGIBLE_RATE < out.user_rates.item() < math.inf
+            not NEGLIGIBLE_RATE < rate.item() < math.inf
             or out.snr_bound.item() > MOST_SINGLE_SNR
             or out.saddle.item()
         ):
             return None
-        tensor, elements = torch.from_numpy, self.elements
         return Solution(
             tensor(out.precoder.reshape(self.precoder)),
-            None if self.continuous else tensor(out.setting.reshape(elements)),
+            tensor(out.setting.reshape(elements)) if len(self.states) else None,
             tensor(out.phi.reshape(elements)),
             tensor(out.relaxed.reshape(elements)),
-            tensor(out.user_rates.reshape(self.shape)),
+            tensor(rate.reshape(self.shape)),
             tensor(out.iterations.reshape(self.shape)),
+            user_rates=tensor(rates.reshape(elements)) if self.multiuser else None,
         )
 
 
@@ -154,13 +175,16 @@ def _array(value: Tensor, dtype: Any) -> ndarray:
     return np.ascontiguousarray(value.numpy(force=True), dtype)
 
 
+def _start_at(setting: ndarray, dtype: Any) -> dict[str, ndarray]:
+    """The fields of `Inputs` that start at `setting`. Continuous phases are a soft start that is not soft."""
+    if setting.dtype.kind == "c":
+        return {"phases": np.ascontiguousarray(setting, dtype), "turns": _HARD_TURN, "noise": _NO_NOISE}
+    return {"states": np.ascontiguousarray(setting, np.int64)}
+
+
 def _inputs(batch: Batch, start: Start, dtype: Any) -> loop.Inputs:
     states, phases, turns = np.empty((0, 0), np.int64), np.empty((0, 0), dtype), start.turns
-    if start.setting is not None and batch.relaxation.IS_DISCRETE:
-        states = _array(start.setting, np.int64)
-    elif start.setting is not None:
-        phases, turns = _array(start.setting, dtype), turns / SOFTNESS
-    elif start.phases is not None:
+    if start.phases is not None:
         phases = _array(start.phases, dtype)
     elif not turns.any():
         phases = np.zeros((1, batch.wiring.n_controls), dtype)
@@ -169,10 +193,16 @@ def _inputs(batch: Batch, start: Start, dtype: Any) -> loop.Inputs:
     )
     snr_db = batch.rows(batch.snr_db, 0) if batch.snr_db.ndim else batch.snr_db
     weights = batch.rows(batch.weights, 1) if batch.weights.ndim > 1 else batch.weights
-    return loop.Inputs(
+    given = loop.Inputs(
         states, _array(snr_db, float), _array(weights, float).reshape(-1, batch.n_users),
         UTILITIES.index(batch.utility), states, phases, turns, start.noise, precoder,
+        np.zeros(1, bool),
     )  # fmt: skip
+    return (
+        given
+        if start.setting is None
+        else given._replace(**_start_at(start.setting.numpy(force=True), dtype))
+    )
 
 
 class _Hop:
@@ -209,28 +239,44 @@ def _chunks(size: int, work: int, n_threads: int) -> Iterator[slice]:
         first = stop
 
 
-def _share(work: Callable[[int, Iterator[slice]], None], queue: Iterator[slice], n_threads: int) -> None:
-    """Call `work` on this thread and on others, each with its number and its share of `queue`."""
-    if n_threads == 1:
+def _share(
+    work: Callable[[int, Iterator[slice]], None],
+    queue: Iterator[slice],
+    n_threads: int,
+    stop: ndarray,
+    slow: bool,
+) -> None:
+    """Call `work` on `n_threads` threads, each with its number and its share of `queue`.
+
+    Python hears Ctrl-C only on this thread, and not inside the kernel. So if even one channel is `slow`,
+    this thread only waits. Any exception sets `stop`, at which the kernel returns.
+    """
+    if n_threads == 1 and not slow:
         return work(0, queue)
     lock = threading.Lock()
     failures: list[BaseException] = []
 
     def following() -> slice | None:
         with lock:
-            return None if failures else next(queue, None)
+            return None if stop[0] else next(queue, None)
 
     def guarded(thread: int) -> None:
         try:
             work(thread, iter(following, None))
         except BaseException as error:
             failures.append(error)
+            stop[0] = True
 
-    helpers = [threading.Thread(target=guarded, args=(thread,)) for thread in range(1, n_threads)]
-    for helper in helpers:
-        helper.start()
-    guarded(0)
-    for helper in helpers:
-        helper.join()
+    helpers = [threading.Thread(target=guarded, args=(n,), daemon=True) for n in range(not slow, n_threads)]
+    try:
+        for helper in helpers:
+            helper.start()
+        if not slow:
+            guarded(0)
+        for helper in helpers:
+            while helper.is_alive() and not failures:
+                helper.join(0.1)
+    finally:
+        stop[0] = True
     if failures:
         raise failures[0]

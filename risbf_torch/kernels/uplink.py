@@ -11,6 +11,12 @@ from risbf_torch.core.utility import LEAST_RATE
 from risbf_torch.kernels.jit.compiler import routine, variant
 from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.link import transmit_hop
+from risbf_torch.kernels.many_users import (
+    filters_by_antennas,
+    has_many_streams,
+    measure_by_antennas,
+    slope_by_antennas,
+)
 from risbf_torch.kernels.matrices import accumulate, clear, orthonormalise
 from risbf_torch.kernels.objective import (
     around,
@@ -71,6 +77,9 @@ def _layer_attenuation(objective: Any, snr: float) -> float:
 
 @variant(measure, UplinkState)
 def _measure(objective: Any, slot: int, signal: Rows) -> None:
+    objective.by_antennas[slot] = has_many_streams(objective, signal)
+    if objective.by_antennas[slot]:
+        return measure_by_antennas(objective, slot, signal)
     count, n_streams = objective.n_rows, objective.n_rows // objective.n_users
     q, bases = objective.factors + slot * count, objective.bases + slot * count
     offset = orthonormalise(q, objective.excesses, signal, objective.gain, count, objective.n_out)
@@ -139,6 +148,8 @@ def _around(objective: Any, k: int, slot: int) -> float:
 @routine
 def receive_filters(objective: Any, k: int) -> Rows:
     """Each stream's MMSE filter, once its user's earlier streams are known; not normalised."""
+    if objective.by_antennas[k]:
+        return filters_by_antennas(objective, k)
     count, n_streams = objective.n_rows, objective.n_rows // objective.n_users
     q, bases, filters = objective.factors + k * count, objective.bases + k * count, objective.filters
     clear(filters, 2 * count, objective.n_out)
@@ -150,6 +161,8 @@ def receive_filters(objective: Any, k: int) -> Rows:
 
 @variant(slope, UplinkState)
 def _slope(objective: Any, k: int) -> Rows:
+    if objective.by_antennas[k]:
+        return slope_by_antennas(objective, k)
     count, n_streams = objective.n_rows, objective.n_rows // objective.n_users
     filters, bases = receive_filters(objective, k), objective.bases + k * count
     for j in range(count):

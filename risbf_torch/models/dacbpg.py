@@ -72,7 +72,8 @@ class DACBPG(nn.Module):
         extrapolation: False sets the extrapolation weights to 0 (learnable ones start there).
         start: "static", "hadamard", "random", "spectral" or "soft". By default static, or spectral
             if learnable.
-        effort: For a network: each unit above 1 adds an annealed descent from a random start.
+        effort: For a network: each unit above 1 adds an annealed descent from a random start. If the
+            first of those only finds the network's optimum again, it counts as three.
         tolerance: With backtracking, a channel stops once its objective has twice in a row changed
             by less than this fraction. 0 runs every layer.
         seed: Of the random starts.
@@ -189,12 +190,8 @@ class DACBPG(nn.Module):
                 strongest modes of the channel at the starting RIS.
             history: Whether to record the rate after each layer.
         """
-        usual = weights is start is precoder is None and not history and self.utility == "sum"
-        if (
-            usual
-            and shortcut.is_one_channel(channels, snr_db)
-            and (found := self._solve_one(channels, snr_db))
-        ):
+        usual = precoder is None and not history and shortcut.is_one_channel(channels)
+        if usual and (found := self._solve_one(channels, snr_db, weights, start)):
             return found
         batch = checked_batch(
             channels, snr_db, self.n_streams, self._panel, weights, self.utility, start, precoder
@@ -224,16 +221,20 @@ class DACBPG(nn.Module):
     def _trains(self) -> bool:
         return self._rule == NORMALISED and self.training and any(p.requires_grad for p in self.parameters())
 
-    def _schedule(self, rows: np.ndarray) -> Schedule:
-        return Schedule(self._rule, rows, self._tolerance, self._rule == NORMALISED)
+    def _passes(self, rows: np.ndarray, history: bool = False) -> Passes:
+        schedule = Schedule(self._rule, rows, self._tolerance, self._rule == NORMALISED)
+        training = self.training and self._rule == NORMALISED
+        return Passes(
+            schedule, self._start, self._effort, self._seed, history, training, self._until_converged
+        )
 
-    def _solve_one(self, channels: Channels, snr_db: Any) -> Solution | None:
+    def _solve_one(self, channels: Channels, snr_db: Any, weights: Any, start: Any) -> Solution | None:
         if self.backend not in ("auto", "numba") or self._effort > 1 or self._trains():
             return None
         if (rows := readout.kernel_numbers(self.layers, self._rule)) is None:
             return None
         return shortcut.solve_one(
-            channels, snr_db, self.n_streams, self._panel, self._schedule(rows), self._start
+            self._passes(rows), channels, snr_db, self.n_streams, self._panel, weights, self.utility, start
         )
 
     def _outcome(self, batch: Batch, history: bool) -> Outcome:
@@ -245,8 +246,7 @@ class DACBPG(nn.Module):
         if descend is loop.descend or rows is None:
             inference = rows is not None and self._rule != NORMALISED and not callable(self.utility)
             own, rows = partial(descend, layers=self.layers, inference=inference), np.zeros((0, 7))
-        plan = self._schedule(rows), self._start, self._effort, self._seed
-        return Passes(descend, own, *plan, history, self.training, self._until_converged)(batch)
+        return self._passes(rows, history).run(batch, descend, own)
 
 
 def learned_kinds(learnable: Any) -> list[str]:

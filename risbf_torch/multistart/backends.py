@@ -48,6 +48,8 @@ def gradient_or_device(batch: Batch, trains: bool = False) -> str | None:
     """What keeps a differentiable method off the kernel, if anything does."""
     if batch.device.type != "cpu":
         return f"needs channels on the CPU, got {batch.device}"
+    if checks.is_transformed():
+        return "cannot run under torch.func's transforms"
     inputs = (*batch.hops, batch.snr_db, batch.weights, *batch.given.values())
     if torch.is_grad_enabled() and (trains or any(value.requires_grad for value in inputs)):
         return "gives no gradients, but an input or parameter requires one outside torch.no_grad()"

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from risbf_torch.core.numerics import normalise
 from risbf_torch.multistart.annealing import annealed
-from risbf_torch.multistart.backends import Descend
+from risbf_torch.multistart.backends import Descend, choose
 from risbf_torch.multistart.codebook import best_codeword
 from risbf_torch.multistart.restarts import (
     at_least_static,
@@ -17,6 +18,7 @@ from risbf_torch.multistart.restarts import (
     retry,
     soft_starts,
 )
+from risbf_torch.multistart.subspace import within_row_space
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.schedule import (
@@ -33,21 +35,22 @@ STARTS = ("static", "hadamard", "random", "spectral", "soft")
 # With more controls than this, a static RIS is too far behind to be worth checking,
 # unless it can make up for that by a better choice of streams.
 SMALL_PANEL = 64
+# Two descents have found the same optimum if their rates differ by less than this share, and their
+# coefficients have at least this correlation.
+_SAME_RATE, _SAME_DIRECTION = 2e-3, 0.7
+# A further start that only finds the best optimum again uses up this much effort.
+_COST_OF_A_REPEAT = 3
 
 
 class Passes(NamedTuple):
     """A model's own descent, and then those that guard or improve on it.
 
     Attributes:
-        descend: The back end.
-        own: The same, through the model's layers.
         schedule, start, effort, seed, history: As in `DACBPG`.
         training: If so, the static RIS gets a single start, since more would cost more than the network.
         until_converged: Whether several users may take more iterations than there are layers.
     """
 
-    descend: Descend
-    own: Descend
     schedule: Schedule
     start: str = "static"
     effort: int = 1
@@ -56,39 +59,63 @@ class Passes(NamedTuple):
     training: bool = False
     until_converged: bool = False
 
-    def __call__(self, batch: Batch) -> Outcome:
-        start, relaxation = self._first(batch), batch.relaxation
-        if batch.n_users > 1 and self.until_converged:
-            self = self._replace(schedule=self.schedule._replace(max_iterations=USERS_ITERATIONS))
-        out = self.own(batch, self.schedule, start, self.history)
-        if self.schedule.rule == BACKTRACKING:
-            out = self._leave_saddles(batch, start, out)
-            converged = self.until_converged and must_choose_streams(batch)
-            return at_least_static(self.descend, batch, out) if converged else out
-        if self.schedule.rule == NORMALISED and (
-            relaxation.n_controls <= SMALL_PANEL or must_choose_streams(batch)
-        ):
-            if self.training:
-                out = keep_better(batch, out, self.descend(batch, FIXED_RIS, Start(relaxation.static)))
-            else:
-                out = at_least_static(self.descend, batch, out)
-                if batch.utility != "sum" and not relaxation.basis.all():
-                    # Where a state switches a path off, rounding may switch off all that reach one user.
-                    polished = self.descend(batch, FIXED_RIS._replace(polish=True), Start(out.setting))
-                    out = keep_better(batch, out, polished)
-        if self.effort > 1:
-            schedule = annealed(batch)._replace(n_finalists=self.effort - 1)
-            more = self.descend(batch, schedule, soft_starts(batch, self.seed, 1, self.effort - 1))
-            out = keep_better(batch, out, more)
-        return out
+    def run(self, batch: Batch, descend: Descend, own: Descend | None = None) -> Outcome:
+        """Solve `batch` on the back end `descend`. `own` is the same, but through a model's own layers."""
+        return within_row_space(batch, lambda part: self._run(part, descend, own or descend))
 
-    def _first(self, batch: Batch) -> Start:
+    def schedule_for(self, n_users: int) -> Schedule:
+        """The schedule of the first descent."""
+        if n_users > 1 and self.until_converged:
+            return self.schedule._replace(max_iterations=USERS_ITERATIONS)
+        return self.schedule
+
+    def is_one_descent(self, batch: Batch) -> bool:
+        """Whether `run` is a single descent from a start that is the same for all channels, bar saddles."""
+        return not (self.effort > 1 or self.start == "hadamard" or self._checks_static(batch))
+
+    def _checks_static(self, batch: Batch) -> bool:
+        if self.schedule.rule == NORMALISED:
+            return batch.relaxation.n_controls <= SMALL_PANEL or must_choose_streams(batch)
+        return self.schedule.rule == BACKTRACKING and self.until_converged and must_choose_streams(batch)
+
+    def _run(self, batch: Batch, descend: Descend, own: Descend) -> Outcome:
+        start, relaxation = self.first_start(batch, descend), batch.relaxation
+        out = own(batch, self.schedule_for(batch.n_users), start, self.history)
+        if self.schedule.rule == BACKTRACKING:
+            out = self._leave_saddles(batch, own, start, out)
+        if self._checks_static(batch) and self.training:
+            out = keep_better(batch, out, descend(batch, FIXED_RIS, Start(relaxation.static)))
+        elif self._checks_static(batch):
+            out = at_least_static(descend, batch, out)
+            if batch.utility != "sum" and not relaxation.basis.all():
+                # Where a state switches a path off, rounding may switch off all that reach one user.
+                out = keep_better(
+                    batch, out, descend(batch, FIXED_RIS._replace(polish=True), Start(out.setting))
+                )
+        return self._further_starts(batch, descend, out) if self.effort > 1 else out
+
+    def _further_starts(self, batch: Batch, descend: Descend, best: Outcome) -> Outcome:
+        """Annealed descents from random starts. Where the first finds `best` again, two others are saved."""
+
+        def starts(part: Batch, first: int, count: int) -> Outcome:
+            return descend(
+                part, annealed(part)._replace(n_finalists=count), soft_starts(part, self.seed, first, count)
+            )
+
+        probe = starts(batch, 1, 1)
+        repeated, best = _same_optimum(probe, best), keep_better(batch, best, probe)
+        for chosen, count in ((~repeated, self.effort - 2), (repeated, self.effort - 1 - _COST_OF_A_REPEAT)):
+            if count > 0:
+                best = retry(batch, best, chosen, lambda part, _, count=count: starts(part, 2, count))  # type: ignore[misc]
+        return best
+
+    def first_start(self, batch: Batch, descend: Descend | None = None) -> Start:
         """The start that the call gave, or else the one that the model names."""
         relaxation, given = batch.relaxation, batch.given
         if "start" in given:
             start = Start(batch.rows(relaxation.setting_of(given["start"]), 1))
         elif self.start == "hadamard":
-            start = Start(best_codeword(batch, lambda: self.descend))
+            start = Start(best_codeword(batch, lambda: descend or choose("auto", batch)))
         elif self.start in ("static", "random"):
             start = Start(relaxation.static if self.start == "static" else relaxation.random(self.seed))
         else:
@@ -98,8 +125,9 @@ class Passes(NamedTuple):
         precoder = batch.rows(given["precoder"], 4)[:, :, 0].mT
         return start._replace(precoder=precoder.expand(-1, batch.n_subcarriers, -1, -1))
 
-    def _leave_saddles(self, batch: Batch, start: Start, out: Outcome) -> Outcome:
+    def _leave_saddles(self, batch: Batch, own: Descend, start: Start, out: Outcome) -> Outcome:
         """No gradient revives a dead stream or leaves the real axis, so those channels start again."""
+        schedule = self.schedule_for(batch.n_users)
         if start.precoder is not None:
             gains = torch.linalg.svdvals(start.precoder.detach()).square()
 
@@ -107,12 +135,20 @@ class Passes(NamedTuple):
                 shared = start.setting is None or len(start.setting) == 1
                 setting = start.setting if shared or start.setting is None else start.setting[rows]
                 again = start._replace(setting=setting, precoder=None)
-                return self._leave_saddles(part, again, self.own(part, self.schedule, again, self.history))
+                return self._leave_saddles(part, own, again, own(part, schedule, again, self.history))
 
             out = retry(batch, out, (gains[..., -1] <= DEAD_MODE * gains[..., 0]).any(1), with_modes)
         return retry(
             batch,
             out,
             out.saddle,
-            lambda part, _: self.own(part, self.schedule, soft_starts(part, self.seed), self.history),
+            lambda part, _: own(part, schedule, soft_starts(part, self.seed), self.history),
         )
+
+
+@torch.no_grad()
+def _same_optimum(first: Outcome, second: Outcome) -> Tensor:
+    """[batch]: whether every user's rate is level, and the coefficients are alike but for a common turn."""
+    level = ((first.user_rates - second.user_rates).abs() <= _SAME_RATE * second.user_rates).all(-1)
+    a, b = (normalise(outcome.phi.flatten(1)) for outcome in (first, second))
+    return level & ((a * b.conj()).sum(-1).abs() >= _SAME_DIRECTION)

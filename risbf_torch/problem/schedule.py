@@ -54,6 +54,8 @@ FINAL_ASYMMETRY, BAND_ASYMMETRY = 0.01, 0.5
 # Several users' layers see at most this SNR bound for each pair of antennas. Above it, the best RIS hardly
 # changes, but plain gradient steps can no longer silence a stream, and stall with every stream interfering.
 MOST_LAYER_SNR = 6e4
+# A larger array counts as this many antennas there. `within_row_space` shrinks it to as many directions.
+MOST_DIRECTIONS = 16
 # The rounds of scaling the users' powers towards equal rates, under the utility "min".
 LEVELLING_ROUNDS = 20
 # The exponent of the soft minimum, at its largest.
@@ -79,6 +81,7 @@ class Schedule(NamedTuple):
         closing_steps: The most steps that several users' precoder takes once the RIS is rounded.
         n_finalists: How many of several starts get a final precoder, and so compete for the result.
         polish: Whether those are also improved one control at a time.
+        sweep_tolerance: Polishing ends once a sweep adds no more than this share to the objective.
         prune_after, n_survivors: After `prune_after` layers, the kernel drops a start that is not among
             the best `n_survivors` so far. 0 survivors drops none.
     """
@@ -93,6 +96,7 @@ class Schedule(NamedTuple):
     prune_after: int = 0
     n_survivors: int = 0
     max_iterations: int = 0
+    sweep_tolerance: float = 0.0
 
 
 class Start(NamedTuple):

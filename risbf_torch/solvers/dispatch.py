@@ -19,7 +19,6 @@ from risbf_torch.problem.arguments import checked_batch, eagerly
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.results import solve_batch
-from risbf_torch.problem.schedule import EXACT
 from risbf_torch.solvers import fixed_ris, networks
 from risbf_torch.solvers.alternating import alternating
 from risbf_torch.solvers.exhaustive import check_size, exhaustive
@@ -117,10 +116,10 @@ def solve(
     panel = Panel._of(bits, alphabet, amplitude, panel)
     effort = None if effort is None else checks.whole("effort", effort, 1, MAX_EFFORT)
     options = Options(effort, checks.whole("seed", seed, 0), backend, history)
-    usual = method in NETWORKS and backend != "torch" and weights is effort is None and utility == "sum"
-    if usual and not (history or progress) and shortcut.is_one_channel(channels, snr_db):
-        plan = (EXACT, "static") if method == "exact" else networks.shipped(panel.n_states, False)
-        if found := shortcut.solve_one(channels, snr_db, n_streams, panel, *plan):
+    usual = method in NETWORKS and backend != "torch" and not (history or progress)
+    if usual and shortcut.is_one_channel(channels):
+        passes = networks.passes_of(method, panel.n_states, channels.multiuser, utility, options)
+        if found := shortcut.solve_one(passes, channels, snr_db, n_streams, panel, weights, utility):
             return found
     batch = checked_batch(
         channels, snr_db, n_streams, None if method == "no_ris" else panel, weights, check_utility(utility)

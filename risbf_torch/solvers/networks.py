@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from risbf_torch.core.panel import Panel
+from risbf_torch.core.utility import UTILITIES, Utility
 from risbf_torch.descent import readout
 from risbf_torch.models.pretrained import load_pretrained
 from risbf_torch.multistart import backends
@@ -21,24 +22,31 @@ from risbf_torch.solvers.options import Options
 
 def exact(batch: Batch, options: Options) -> Outcome:
     """Algorithm 1 with backtracking, from a static RIS."""
-    descend = backends.choose(options.backend, batch, backends.gradient_or_device(batch))
-    passes = Passes(descend, descend, EXACT, seed=options.seed, history=options.history, until_converged=True)
-    return passes(batch)
+    return _run(passes_of("exact", 0, False, "sum", options), batch, options)
 
 
 def unfolded(batch: Batch, options: Options) -> Outcome:
     """The shipped network that suits `batch`. One user's coupled link takes an annealed schedule instead."""
-    descend = backends.choose(options.backend, batch, backends.gradient_or_device(batch))
-    utility = batch.utility if isinstance(batch.utility, str) else "sum"
-    schedule, start = shipped(batch.relaxation.n_states, batch.n_users > 1, utility)
+    passes = passes_of("unfolded", batch.relaxation.n_states, batch.n_users > 1, batch.utility, options)
     if batch.n_users == 1 and not batch.link_kind.IS_LINEAR:
-        schedule, start = annealed(batch), "soft"
-    passes = Passes(descend, descend, schedule, start, options.effort or 1, options.seed, options.history)
-    return passes(batch)
+        passes = passes._replace(schedule=annealed(batch), start="soft")
+    return _run(passes, batch, options)
+
+
+def passes_of(method: str, n_states: int, multiuser: bool, utility: Utility, options: Options) -> Passes:
+    """The descents of the method "exact" or "unfolded"."""
+    if method == "exact":
+        return Passes(EXACT, seed=options.seed, history=options.history, until_converged=True)
+    schedule, start = shipped(n_states, multiuser, utility if utility in UTILITIES else "sum")
+    return Passes(schedule, start, options.effort or 1, options.seed, options.history)
+
+
+def _run(passes: Passes, batch: Batch, options: Options) -> Outcome:
+    return passes.run(batch, backends.choose(options.backend, batch, backends.gradient_or_device(batch)))
 
 
 @functools.lru_cache(maxsize=32)
-def shipped(n_states: int, multiuser: bool, utility: str = "sum") -> tuple[Schedule, str]:
+def shipped(n_states: int, multiuser: bool, utility: Utility = "sum") -> tuple[Schedule, str]:
     """The layers and the start of a shipped network."""
     with torch.device("cpu"):
         panel = Panel(states=np.exp(2j * np.pi * np.arange(n_states) / n_states)) if n_states else Panel(None)

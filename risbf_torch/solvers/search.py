@@ -23,6 +23,7 @@ from risbf_torch.multistart.restarts import (
     retry,
     soft_starts,
 )
+from risbf_torch.multistart.subspace import with_strongest_directions, within_row_space
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.schedule import (
@@ -42,8 +43,11 @@ DEFAULT_EFFORT = 2
 _N_TURNS, _N_SURVIVORS = 8, 3
 # Two results within this share of the best have found the same local optimum.
 _LEVEL = 3e-3
-# With so few controls the relaxation misleads, and polishing is cheap.
-_TINY_PANEL = 24
+# With few controls the relaxation misleads, and polishing is cheap. So random settings are polished as well:
+# this many up to the first size of panel, then fewer and fewer, and none from the second size on.
+_N_POLISHED, _POLISHED_PANELS = 32, (16, 32)
+# On a large panel, sweeps can go on for long with gains below this share.
+_SWEEP_TOLERANCE = 3e-5
 # With no more than 2 to this many settings, trying them all costs about as much as the rounds.
 _LISTED_BITS = 8
 # Where each kind of start finds its random phases, among a round's rows of the table.
@@ -84,9 +88,20 @@ class _Round:
         best = retry(
             batch, best, unsettled, lambda part, rows: self._disturbed(part, setting[rows], quick, 8, 2)
         )
-        if relaxation.n_controls <= _TINY_PANEL and relaxation.IS_DISCRETE:
-            best = keep_better(batch, best, self._disturbed(batch, best.setting, FIXED_RIS, 32, 32, most=1))
+        count = round(np.interp(relaxation.n_controls, _POLISHED_PANELS, (_N_POLISHED, 0)))
+        if count and relaxation.IS_DISCRETE:
+            best = keep_better(
+                batch, best, self._disturbed(batch, best.setting, FIXED_RIS, count, count, most=1)
+            )
         return best
+
+    def carry_over(self, true: Batch, best: Outcome, before: Outcome, found: Outcome) -> Outcome:
+        """`best`, or what this round `found` on the reduced channels, polished on the true ones."""
+        changed, setting = (found.setting != before.setting).any(1), found.setting
+        best = best._replace(iterations=best.iterations + found.iterations - before.iterations)
+        return retry(
+            true, best, changed, lambda part, rows: self._best_of(part, FIXED_RIS, Start(setting[rows]), 1)
+        )
 
     def _annealed(self, batch: Batch, first: int, count: int) -> Outcome:
         """Soft random starts, of which the worst are dropped half-way."""
@@ -114,7 +129,11 @@ class _Round:
 
     def _best_of(self, batch: Batch, schedule: Schedule, start: Start, n_finalists: int) -> Outcome:
         discrete = batch.relaxation.IS_DISCRETE
-        found = self.descend(batch, schedule._replace(n_finalists=n_finalists, polish=discrete), start)
+        found = self.descend(
+            batch,
+            schedule._replace(n_finalists=n_finalists, polish=discrete, sweep_tolerance=_SWEEP_TOLERANCE),
+            start,
+        )
         if discrete:
             return found
         return keep_better(batch, found, self.descend(batch, _CONVERGED, Start(found.setting)))
@@ -124,15 +143,28 @@ class _Round:
 def search(batch: Batch, options: Options) -> Outcome:
     """The better of exact mode and a static RIS, and then a round of starts for each unit of effort."""
     descend = backends.choose(options.backend, batch)
-    best = Passes(descend, descend, EXACT, seed=options.seed, until_converged=True)(batch)
-    if not must_choose_streams(batch):  # exact mode has then done so
+
+    def run(true: Batch, reduced: Batch) -> Outcome:
+        best = _first_guess(true, descend, options.seed)
+        found = best if reduced is true else descend(reduced, FIXED_RIS, Start(best.setting))
+        for number in range(options.effort or DEFAULT_EFFORT):
+            search_round, before = _Round(descend, options.seed, number), found
+            found = search_round(reduced, found)
+            best = found if reduced is true else search_round.carry_over(true, best, before, found)
+        return best
+
+    best = within_row_space(batch, lambda part: with_strongest_directions(part, run))
+    return best._replace(relaxed=best.phi.clone())
+
+
+def _first_guess(batch: Batch, descend: backends.Descend, seed: int) -> Outcome:
+    """The best of exact mode, a static RIS and, where there are very few, all settings."""
+    relaxation, best = batch.relaxation, Passes(EXACT, seed=seed, until_converged=True).run(batch, descend)
+    if not must_choose_streams(batch):  # or exact mode has done so
         best = at_least_static(descend, batch, best)
-    relaxation = batch.relaxation
     if relaxation.IS_DISCRETE and relaxation.n_controls * math.log2(relaxation.n_states) <= _LISTED_BITS:
         best = keep_better(batch, best, best_precoded(descend, batch, best_of_all(batch, descend)))
-    for number in range(options.effort or DEFAULT_EFFORT):
-        best = _Round(descend, options.seed, number)(batch, best)
-    return best._replace(relaxed=best.phi.clone())
+    return best
 
 
 @torch.no_grad()
