@@ -11,7 +11,9 @@ from helpers import ROOT, python
 
 import risbf_torch as rb
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
 RELEASED = sorted((ROOT / "tests" / "releases").glob("*/*.md"))
 SHORT_RUN = [
     "trainer.max_steps=2",
@@ -57,6 +59,16 @@ def commands(text):
     return [shlex.split(line, comments=True) for line in text.replace("\\\n", "").splitlines()]
 
 
+def all_commands(page):
+    return [words for language, text in blocks(page) if language == "bash" for words in commands(text)]
+
+
+def commands_are_current(page):
+    """Whether `page` is a released one whose commands today's page of that name runs too."""
+    today = ROOT / "README.md" if page.name == "README.md" else DOCS / page.name
+    return page in RELEASED and today.exists() and all(w in all_commands(today) for w in all_commands(page))
+
+
 def write_users_files(folder):
     """What the pages in `folder` take for granted: a file of channels, and the table that files.md shows."""
     drawn = rb.scenarios.preset("fig3", n_tx=8, n_rx=4, n_ris=16).draw(20)
@@ -65,24 +77,26 @@ def write_users_files(folder):
     Path("measured.csv").write_text(tables[0])
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES + RELEASED if blocks(page)], ids=lambda page: str(page.relative_to(ROOT))
-)
+def label(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES + RELEASED if blocks(page)], ids=label)
 def test_snippets_run(page, risbf):
     if "from sionna" in page.read_text(encoding="utf-8"):
         pytest.importorskip("sionna")
-    if page.name != "README.md":  # which must work in a fresh clone
-        write_users_files(page.parent)
-    names = {}
+    if page.name != "README.md" and page not in TUTORIALS:  # which must work in an empty folder
+        write_users_files(page.parent if page in RELEASED else DOCS)
+    names, run_bash = {}, not commands_are_current(page)
     for language, text in blocks(page):
-        assert language in ("python", "bash", "csv")
+        assert language in ("python", "bash", "csv", "text")
         if language == "python":
             exec(compile(text, page.name, "exec"), names)
-        for words in commands(text) if language == "bash" else []:
+        for words in commands(text) if language == "bash" and run_bash else []:
             run_command(words, risbf)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=label)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path if path else page
