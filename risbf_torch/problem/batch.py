@@ -48,6 +48,7 @@ class Batch:
         hops: [..., K, rows, columns] over the wiring's paths, with the users' rows stacked. A coupled
             link's last is its coupling, in which K may be 1.
         link_kind: The kind of `Link` that those make.
+        may_resonate: Whether the channels are coupled strongly enough to need `coupled_layers`.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Batch:
         self.wiring = wiring_of(panel, n_ris, rank, side, channels.is_cascaded, coupled, two_sided)
         self.relaxation = relaxation_of(self.wiring)
         self.link_kind: type[Link] = Coupled if coupled else Paths
+        self.may_resonate = coupled
         if len(self.relaxation.basis) not in (1, self.n_subcarriers):
             raise ValueError(
                 f"the panel's states are for {len(self.relaxation.basis)} subcarriers, "

@@ -103,13 +103,14 @@ class CoupledResponse:
     def __init__(self, link: Coupled, phi: Tensor) -> None:
         self.link, self.phi = link, phi
         # Extrapolation leaves the hull of the states, where a load would amplify and the loop may resonate.
-        self._loads = phi * (power(phi) / _LARGEST_LOAD**2).clamp_min(1).rsqrt()
-        self._factors = lu_factors(loop_matrix(link.coupling, self._loads))
+        # So the loop, and only the loop, sees such a coefficient at the edge of the unit disc.
+        passive = phi * (power(phi) / _LARGEST_LOAD**2).clamp_min(1).rsqrt()
+        self._factors = lu_factors(loop_matrix(link.coupling, passive))
 
     @cached_property
     def _heard(self) -> Tensor:
         """receive Phi (I - S Phi)^-1, [batch, K, n_out, n_paths]."""
-        loaded = self.link.paths.receive[..., : self.link.n_paths] * self._loads[..., None, :]
+        loaded = self.link.paths.receive[..., : self.link.n_paths] * self.phi[..., None, :]
         return torch.linalg.lu_solve(*self._factors, loaded.mH, adjoint=True).mH
 
     @cached_property

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch import checks
+from risbf_torch.core.numerics import peak
 from risbf_torch.core.rates import scored
 from risbf_torch.core.solution import Solution
 from risbf_torch.problem.batch import Batch
@@ -22,6 +24,8 @@ from risbf_torch.problem.precision import with_enough_precision
 # In bit/s/Hz. If no channel of a call reaches this, its `snr_db` may be a misunderstanding.
 NEGLIGIBLE_RATE = 1e-3
 _PROGRESS_STEPS = 50
+# With no entry of its coupling above this (-60 dB), a channel takes the layers of an uncoupled one.
+_FAINT_COUPLING = 1e-3
 
 
 def solve_batch(batch: Batch, method: Callable[[Batch], Outcome], progress: bool = False) -> Solution:
@@ -30,11 +34,25 @@ def solve_batch(batch: Batch, method: Callable[[Batch], Outcome], progress: bool
         return _solve_estimate(batch, method, progress)
 
     def solve(part: Batch) -> Outcome:
-        return with_enough_precision(part, method)
+        return with_enough_precision(part, partial(_by_coupling, method))
 
     outcome = _with_progress_bar(batch, solve) if progress else solve(batch)
     _warn_of_path_loss(batch, outcome)
     return _solution(batch, outcome)
+
+
+def _by_coupling(method: Callable[[Batch], Outcome], batch: Batch) -> Outcome:
+    """Run `method` apart on the channels whose coupling vanishes, so that they get the uncoupled result."""
+    if not batch.may_resonate or not checks.has_values(batch.hops[-1]):
+        return method(batch)
+    is_faint = batch.rows(peak(batch.hops[-1], 3) <= _FAINT_COUPLING, 0).cpu().numpy()
+    if not is_faint.any():
+        return method(batch)
+    faint, strong = (batch.only(np.flatnonzero(chosen)) for chosen in (is_faint, ~is_faint))
+    faint.may_resonate = False
+    outcomes = [method(part) for part in (strong, faint) if part.size]
+    places = np.argsort(np.argsort(is_faint, kind="stable"))
+    return Outcome(*(torch.cat(field)[places] for field in zip(*outcomes, strict=True)))
 
 
 def _solve_estimate(batch: Batch, method: Callable[[Batch], Outcome], progress: bool) -> Solution:

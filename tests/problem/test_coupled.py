@@ -76,12 +76,14 @@ def test_each_method_reports_the_rate_of_the_reference(method, n_users):
     assert_allclose(solution.rate, surfaces.user_rates(given, solution, [0.0, 10.0]).sum(-1), rtol=1e-6)
 
 
-@pytest.mark.parametrize(("method", "n_users"), [("exact", 0), ("refinement", 0), ("unfolded", 2)])
+@pytest.mark.parametrize(
+    ("method", "n_users"), [("exact", 0), ("refinement", 0), ("unfolded", 0), ("unfolded", 2)]
+)
 def test_zero_coupling_gives_the_uncoupled_solution(method, n_users):
     plain = drawn(n_ris=9, n_users=n_users)
     both = (plain, plain.with_coupling(np.zeros((9, 9))))
     first, second = (rb.solve(c, 0.0, bits=2, method=method, backend="torch") for c in both)
-    assert first.states.equal(second.states)
+    assert_allclose(first.relaxed, second.relaxed, atol=1e-6)
     assert_allclose(first.rate, second.rate, rtol=1e-6)
 
 
@@ -93,6 +95,14 @@ def test_unfolded_is_level_with_the_element_wise_search(name, element_wise):
     hops = map(np.stack, zip(*row.links(30, seed=1), strict=True))
     given = rb.Channels(*hops, multiuser=True, coupling=row.coupling).to(torch.complex64)
     assert rb.solve(given, row.snr_db, row.n_streams, row.bits, "unfolded").rate.mean() > 0.995 * element_wise
+
+
+def test_a_channels_result_does_not_depend_on_the_coupling_of_the_others():
+    given = coupled((3,), count=3, n_ris=9)
+    given = given.with_coupling(given.coupling * torch.tensor([0, 1, 0])[:, None, None])
+    together = rb.solve(given, 0.0, bits=2, method="unfolded")
+    for one, solution in zip(given, together, strict=True):
+        assert_allclose(rb.solve(one, 0.0, bits=2, method="unfolded").relaxed, solution.relaxed, atol=1e-9)
 
 
 def test_one_coupled_channel_is_not_solved_as_an_uncoupled_one_of_its_shape():
