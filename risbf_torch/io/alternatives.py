@@ -16,7 +16,7 @@ from risbf_torch.io.readings import Request
 from risbf_torch.io.variables import Variable
 
 _MAX_AXES = 7  # longer than 1, in one array
-_MAX_READINGS = 500
+_MAX_READINGS = 200
 _LISTED = 12
 _BATCH = "realisation"
 _MATRIX = ("n_ris", "n_rx", "n_tx")
@@ -36,11 +36,14 @@ def all_readings(free: Mapping[str, tuple[str, Variable]], stated: Arrays, reque
     for role, array in stated.items():
         known |= _fixed_sizes(role, array.sizes)
     variables = [(role, variable) for role, (_, variable) in free.items()]
-    candidates = (_assemble(free, labels, stated) for labels in _agreeing(variables, known, request))
-    found = (each for each in candidates if _is_whole(each, free, request))
-    return sorted(
-        itertools.islice(found, _MAX_READINGS), key=lambda each: (oddity(each, request), -size(each, "n_ris"))
-    )
+    found: dict[tuple[_Labels, ...], Arrays] = {}
+    # Equal sizes can allow countless readings. Those that share little come first, so they are never cut off.
+    for most_batch_axes in (1, _MAX_AXES, None):
+        new = (each for each in _agreeing(variables, known, request, most_batch_axes) if each not in found)
+        readings = ((labels, _assemble(free, labels, stated)) for labels in new)
+        whole = (pair for pair in readings if _is_whole(pair[1], free, request))
+        found |= dict(itertools.islice(whole, _MAX_READINGS - len(found)))
+    return sorted(found.values(), key=lambda each: (oddity(each, request), -size(each, "n_ris")))
 
 
 def size(arrays: Arrays, label: str) -> int:
@@ -149,19 +152,33 @@ def _labellings(
 
 
 def _agreeing(
-    variables: list[tuple[str, Variable]], known: dict[str, int], request: Request
+    variables: list[tuple[str, Variable]],
+    known: dict[str, int],
+    request: Request,
+    most_batch_axes: int | None,
+    earlier_lead: Counter[tuple[str, int]] | None = None,
 ) -> Iterator[tuple[_Labels, ...]]:
-    """Each choice of labels for all the variables whose sizes agree with each other and with `known`."""
+    """Each choice of labels for all the variables whose sizes agree with each other and with `known`.
+
+    Args:
+        most_batch_axes: If given, no variable has more, nor lacks one of `earlier_lead`.
+        earlier_lead: The batch and subcarrier axes of the variable before, with their sizes.
+    """
     if not variables:
         yield ()
         return
     (role, variable), *others = variables
     for labels in _labellings(role, variable, known, request):
+        lead = Counter(
+            axis for axis in zip(labels, variable.squeezed_shape, strict=True) if _is_lead(axis[0])
+        )
+        if most_batch_axes and (labels.count(_BATCH) > most_batch_axes or (earlier_lead or lead) - lead):
+            continue
         array = LabelledArray("", variable, labels, variable.squeezed_shape)
         contradicted = role in request.transposed and is_transposed(role, array) is False
         if has_layout(array, request.layout) and not contradicted:
             sizes = known | _fixed_sizes(role, array.sizes)
-            yield from ((labels, *rest) for rest in _agreeing(others, sizes, request))
+            yield from ((labels, *rest) for rest in _agreeing(others, sizes, request, most_batch_axes, lead))
 
 
 def _assemble(

@@ -170,6 +170,13 @@ def test_a_shared_wideband_hop_from_one_antenna_is_offered():
     check(rb.read_channels(path, **wanted), [g[..., None], h])
 
 
+def test_equal_sizes_do_not_crowd_the_likely_readings_out_of_the_list():
+    path = save("npz", **named(draw((4, 6, 4, 1), (4, 4, 6, 4, 4), (4, 4, 6, 1, 4)), ("G", "Hr", "Hd")))
+    said = attempt(path, wideband=True, multiuser=True)[1]
+    assert len(offered(said)) == 12
+    assert "and more" in said
+
+
 def test_a_ray_tracers_responses_open_once_the_sizes_are_given():
     g, h = draw((1, 36, 1, 4, 1, 12), (1, 2, 1, 36, 1, 12))
     read = rb.read_channels(save("npz", h_sr=g, h_rd=h), wideband=True, n_tx=4, n_rx=2, n_ris=36)
