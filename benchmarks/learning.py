@@ -1,6 +1,7 @@
 """What training adds to the shipped networks, and each method's rate against its time.
 
 python -m benchmarks.learning [--out results/learning] [--only table|plot]
+python -m benchmarks.learning --chain RUN/last.ckpt
 """
 
 import argparse
@@ -19,6 +20,7 @@ from benchmarks.harness import median_seconds, print_table
 from risbf_torch.experiments import plots
 from risbf_torch.models.checkpoints import read_checkpoint
 from risbf_torch.models.pretrained import pretrained_path
+from risbf_torch.priors.chain import PilotChain
 from risbf_torch.statistics import mean_and_interval
 from risbf_torch.training import DataConfig, sources
 
@@ -79,7 +81,7 @@ def cross_entropy(score: Callable[[torch.Tensor], float], centre: torch.Tensor) 
 
 @torch.no_grad()
 def best_constant(bits: int, n_streams: int, multiuser: bool, measure: Score) -> rb.DACBPG:
-    """The shipped network with the same parameters in every layer, those that `measure` likes best."""
+    """The shipped network with one set of parameters for all its layers, chosen to maximise `measure`."""
     model = rb.load_pretrained(bits, n_streams, multiuser=multiuser)
 
     def score(values: torch.Tensor) -> float:
@@ -107,13 +109,43 @@ def table() -> None:
             for method, effort in (("exact", None), ("unfolded", 1), ("unfolded", 4))
         )
         lines.append([f"`{name}`", *(f"{each.mean():.2f}" for each in (exact, shipped, more))])
-        for rival in (general[kind], best_constant(row.bits, row.n_streams, several, on_case(row))):
-            constant = rates(rival, row, channels)
+        for tuned in (general[kind], best_constant(row.bits, row.n_streams, several, on_case(row))):
+            constant = rates(tuned, row, channels)
             lines[-1].append(
                 "{:+.1f}±{:.1f}%".format(*mean_and_interval(100 * (shipped - constant) / constant.mean()))
             )
     header = ["Case", "Exact", "Network", "`effort=4`", "Over constants", "Over the case's own"]
     print_table("bit/s/Hz", header, lines)
+
+
+@torch.no_grad()
+def chain_table(path: Path, count: int = 6000) -> None:
+    """What each trained part of a chain adds, on channels and pilot noise that its run never saw."""
+    chain, contents = PilotChain.load(path), read_checkpoint(path)
+    if not contents.get("start"):
+        raise SystemExit(f"{path} does not hold the starting chain; give the run's last.ckpt")
+    trained = {name: value.clone() for name, value in chain.state_dict().items()}
+    data = contents["config"]["data"] | {"batch_size": count, "eval_seed": TEST_SEED}
+    sample = sources.source(DataConfig(**data), 0)[sources.TEST, 0]
+
+    def delivered(parts: tuple[str, ...]) -> np.ndarray:
+        chain.load_state_dict(contents["start"] | {k: v for k, v in trained.items() if k.startswith(parts)})
+        found = chain(sample.truth, sample.snr_db, seed=sample.seed, weights=sample.weights)
+        return rb.achievable_rate(
+            sample.truth, found.precoder, found.phi, sample.snr_db, sample.weights
+        ).numpy()
+
+    start = delivered(())
+    lines = [["Nothing", f"{start.mean():.2f}", ""]]
+    for title, parts in {
+        "Patterns": ("patterns",),
+        "Patterns and prior": ("patterns", "prior"),
+        "Patterns, prior and layers": ("patterns", "prior", "network"),
+    }.items():
+        found = delivered(parts)
+        gain = "{:+.1f}±{:.1f}%".format(*mean_and_interval(100 * (found - start) / start.mean()))
+        lines.append([title, f"{found.mean():.2f}", gain])
+    print_table("bit/s/Hz", ["Parts with trained weights", "Rate", "Gain"], lines)
 
 
 def plot(path: Path) -> None:
@@ -144,8 +176,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/learning"))
     parser.add_argument("--only", choices=["table", "plot"])
+    parser.add_argument("--chain", type=Path, help="instead, split a trained chain's gain among its parts")
     args = parser.parse_args()
-    if args.only != "plot":
-        table()
-    if args.only != "table":
-        plot(args.out / "rate_and_time.png")
+    if args.chain:
+        chain_table(args.chain)
+    else:
+        if args.only != "plot":
+            table()
+        if args.only != "table":
+            plot(args.out / "rate_and_time.png")

@@ -19,9 +19,10 @@ from risbf_torch.models.pretrained import load_pretrained
 from risbf_torch.priors.chain import PilotChain
 from risbf_torch.scenarios import Scenario
 from risbf_torch.scenarios.estimation import observe
-from risbf_torch.training.config import Config
+from risbf_torch.training.config import Config, PilotsConfig
 from risbf_torch.training.data import ChannelDataModule
 from risbf_torch.training.runner import Runner, evaluating
+from risbf_torch.training.saving import read_any
 from risbf_torch.training.targets import build_module, parameter_names
 
 _FITTED = {"learned": priors.learn, "linear_mmse": priors.linear_mmse}
@@ -60,6 +61,11 @@ class ChainBuilder:
         if self.pilots.n_patterns not in (None, len(chain.patterns)):
             raise ValueError(
                 f"{path} has {len(chain.patterns)} patterns, got pilots.n_patterns={self.pilots.n_patterns}"
+            )
+        first_prior = read_any(path)["config"].get("pilots", {}).get("prior")
+        if own is None and self.pilots.prior not in (PilotsConfig.prior, first_prior):
+            raise ValueError(
+                f"{path} holds its own prior, so pilots.prior={self.pilots.prior} cannot replace it"
             )
         if self.pilots.snr_db is not None:
             chain.pilot_snr_db = self.pilots.snr_db

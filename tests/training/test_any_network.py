@@ -1,5 +1,6 @@
 """Networks with no DACBPG inside, from Python and by Hydra's `_target_`."""
 
+import runpy
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import gaussian, water_filled_rate
+from helpers import ROOT, gaussian, water_filled_rate
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -107,6 +108,15 @@ def test_a_problem_that_contradicts_the_network_is_refused():
     RateModule(rb.DACBPG(2, 2), panel=rb.Panel(2), n_streams=2)
     with pytest.raises(ValueError, match="contradicts"):
         RateModule(rb.DACBPG(2, 2), panel=rb.Panel(1))
+
+
+def test_the_graph_network_learns_and_is_compared(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["graph_network.py", "--steps", "15", "--count", "30"])
+    with torch.random.fork_rng():
+        runpy.run_path(str(ROOT / "examples" / "graph_network.py"), run_name="__main__")
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if "±" in line][1:]
+    rates = {row[1]: float(row[2]) for row in rows}
+    assert rates["unfolded"] > rates["graph"] > max(rates["untrained"], rates["static"]) + 1
 
 
 MINE = """

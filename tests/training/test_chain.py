@@ -33,6 +33,11 @@ SCENARIO = rb.scenarios.preset("pilots", n_ris=16, n_tx=2, n_users=2)
 KEPT = ROOT / "tests" / "formats" / "v3" / "chain.ckpt"
 
 
+@pytest.fixture(autouse=True)
+def quick_designs(monkeypatch):
+    monkeypatch.setattr("risbf_torch.priors.design._STEPS", 10)
+
+
 @pytest.fixture(scope="module")
 def prior():
     return rb.priors.learn(SCENARIO, n_draws=200).to_dict()
@@ -130,6 +135,7 @@ def test_a_run_gives_its_paired_gains_resumes_and_is_evaluated(risbf):
     risbf(*test, "hydra.run.dir=test")
     assert results("test")["test"]["model"] == found["test"]["trained"]
     assert "cannot change" in risbf.refuses(*test, "model.bits=2")
+    assert "cannot replace" in risbf.refuses(*test, "pilots.prior=two_hops")
 
 
 MINE = """
