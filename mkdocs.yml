@@ -34,6 +34,7 @@ plugins:
             docstring_section_style: list
             # The docstrings describe related arguments on one line, as in "n_streams, bits: ...".
             docstring_options: {warnings: false}
+            extensions: [docs/docstrings.py]
             filters: ["!^_"]
             members_order: source
             merge_init_into_class: true

@@ -1,5 +1,6 @@
 """Every snippet of the README and the docs, as they are and as they were released, in an empty folder."""
 
+import importlib
 import re
 import shlex
 import subprocess
@@ -104,3 +105,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.parametrize("module", ["", ".priors", ".scenarios", ".plot", ".training", ".io.sionna"])
+def test_the_reference_has_every_public_function_and_class(module):
+    text = "\n".join(page.read_text(encoding="utf-8") for page in (DOCS / "reference").glob("*.md"))
+    public = importlib.import_module(f"risbf_torch{module}")
+    wanted = {f"risbf_torch{module}.{name}" for name in public.__all__ if callable(getattr(public, name))}
+    assert wanted - set(re.findall(r"^::: (\S+)", text, re.MULTILINE)) == set()
