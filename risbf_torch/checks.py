@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import math
 import numbers
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor
 from torch._C._functorch import get_interpreter_stack, is_functorch_wrapped_tensor
 from torch.autograd.forward_ad import unpack_dual
+from torch.utils._python_dispatch import _disable_current_modes
 
 _HALF = (torch.float16, torch.bfloat16, torch.complex32)
 # By the controller that /proc/self/cgroup names, which is empty in version 2.
@@ -22,6 +24,7 @@ _CGROUP_LIMITS = {
     "": ("/sys/fs/cgroup", "memory.max"),
     "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
 }
+_blind = contextvars.ContextVar("blind", default=False)
 _CHOICE = str | int | None
 _exporting = getattr(torch.compiler, "is_exporting", lambda: False)  # since torch 2.7
 
@@ -112,12 +115,32 @@ def has_values(value: Tensor) -> bool:
     """Whether Python may look at the entries, which it cannot while torch traces or maps a function."""
     if value.is_meta or torch.compiler.is_compiling() or _exporting():
         return False
-    return not _is_mapping()
+    return not (_blind.get() or _is_mapping())
+
+
+@contextlib.contextmanager
+def without_values() -> Iterator[None]:
+    """A context in which `has_values` is false, so that nothing waits for a device or branches on data."""
+    token = _blind.set(True)
+    try:
+        yield
+    finally:
+        _blind.reset(token)
 
 
 def is_transformed() -> bool:
     """Whether a transform of `torch.func` is running, under which no tensor can be seen as a NumPy array."""
     return bool(get_interpreter_stack())
+
+
+@contextlib.contextmanager
+def outside_transforms() -> Iterator[None]:
+    """A context in which tensors are ordinary ones, even while torch traces or transforms the caller.
+
+    Constants are made here, since they pass through NumPy and outlive the call.
+    """
+    with _disable_current_modes(), torch._C.DisableTorchFunction(), torch._C._DisableFuncTorch():
+        yield
 
 
 def _is_mapping() -> bool:
@@ -136,7 +159,7 @@ def untraced() -> None:
         return
     raise ValueError(
         f"the solvers branch on their data, which {name} cannot follow; call them directly, "
-        "with any batch dimensions, or under torch.compile"
+        "with any batch dimensions, or use network.traceable()"
     )
 
 
@@ -165,6 +188,8 @@ def finite(name: str, value: Tensor) -> None:
 
 def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The common shape of named batch shapes."""
+    if torch.compiler.is_compiling():  # a symbolic size can be neither hashed nor given to NumPy
+        return tuple(torch.broadcast_shapes(*shapes.values()))
     distinct = set(shapes.values()) - {()}
     if len(distinct) < 2:
         return tuple(distinct.pop()) if distinct else ()

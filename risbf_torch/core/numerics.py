@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+_EIGH_BATCH = 2**14
+
 
 def widen(x: Tensor) -> Tensor:
     """`x` in double precision."""
@@ -76,6 +78,27 @@ def _level(x: Tensor) -> Tensor:
         excess = excess + row
         level = torch.maximum(level, excess / size)
     return level[..., None, :]
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` for any batch. CUDA's solver refuses 32,768 matrices or more at once."""
+    values, vectors = zip(*[torch.linalg.eigh(part) for part in _eigh_batches(matrices)], strict=True)
+    if len(values) == 1:
+        return values[0], vectors[0]
+    return torch.cat(values).view(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
+
+
+def eigvalsh(matrices: Tensor) -> Tensor:
+    """Likewise `torch.linalg.eigvalsh`."""
+    values = [torch.linalg.eigvalsh(part) for part in _eigh_batches(matrices)]
+    return values[0] if len(values) == 1 else torch.cat(values).view(matrices.shape[:-1])
+
+
+def _eigh_batches(matrices: Tensor) -> tuple[Tensor, ...]:
+    # A trace keeps its batch whole, since the size may be symbolic.
+    if matrices.is_cpu or torch.compiler.is_compiling() or matrices.shape[:-2].numel() <= _EIGH_BATCH:
+        return (matrices,)
+    return matrices.flatten(0, -3).split(_EIGH_BATCH)
 
 
 def orthonormalise(signal: Tensor) -> tuple[Tensor, Tensor]:

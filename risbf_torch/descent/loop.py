@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -151,6 +151,37 @@ class Descent:
             saddle=saddle[:size], iterations=best.iterations + sum(last.iterations for last in lasts)
         )
 
+    def once(self, mix: Tensor, rival: Tensor | None = None, precoders: Sequence[Tensor] = ()) -> Outcome:
+        """A single descent from `mix`. Without backtracking, it never branches on the data.
+
+        Args:
+            rival: The mix of a fixed setting, which is returned wherever it is better.
+            precoders: Further starts [batch, K, U * S, n_in] of the final precoder, of which the best wins.
+        """
+        *_, last = self._run(first_iterate(self.lifted, mix, None, False)[0])
+        candidates = [
+            last,
+            *[_Position(each, last.mix, last.unprojected, last.iterations) for each in precoders],
+        ]
+        if rival is not None:
+            candidates.append(self._position(first_iterate(self.lifted, rival, None, False)[0]))
+        # Side by side, so that a traced graph holds the final precoder only once.
+        count = len(candidates)
+        closed = self._repeated(count)._close(
+            _Position(*[torch.cat(x) for x in zip(*candidates, strict=True)])
+        )
+        best, *others = zip(
+            *[field.unflatten(0, (count, mix.shape[0])).unbind() for field in closed], strict=True
+        )
+        for other in others:
+            best = better(Outcome(*best), Outcome(*other), self.problem.weights, self.problem.utility)
+        return Outcome(*best)
+
+    def _position(self, at: Iterate) -> _Position:
+        """Where a descent stands before its first layer."""
+        iterations = torch.zeros_like(self.problem.snr_bound, dtype=torch.int64)
+        return _Position(at.beams[..., : self.problem.link.n_in], at.mix, at.unprojected, iterations)
+
     def _rate(self, outcome: Outcome) -> Tensor:
         return (outcome.user_rates * self.problem.weights).sum(-1)
 
@@ -158,7 +189,9 @@ class Descent:
         """The same descent, on `count` copies of the batch."""
         if count == 1:
             return self
-        rows = torch.arange(len(self.problem.snr_bound), device=self.problem.snr_bound.device).repeat(count)
+        rows = torch.arange(self.problem.snr_bound.shape[0], device=self.problem.snr_bound.device).repeat(
+            count
+        )
         return Descent(take(self.problem, rows), self.schedule, self.layers)
 
     def _first_mixes(self, start: Start) -> Iterator[Tensor]:
@@ -177,9 +210,9 @@ class Descent:
         """Yield where the channels stand at the start and after each layer. Converged ones stay put."""
         problem = replace(self.problem, objective=self.climbed)
         tolerance, n_in = self.schedule.tolerance, problem.link.n_in
-        rows = torch.arange(len(at.beams), device=at.beams.device)
+        rows = torch.arange(at.beams.shape[0], device=at.beams.device)
         stalled = torch.zeros_like(rows)
-        position = _Position(at.beams[..., :n_in], at.mix, at.unprojected, torch.zeros_like(rows))
+        position = self._position(at)
         yield position
         repeats = self.schedule.max_iterations - len(self.layers) if tolerance else 0
         for layer in self.layers + self.layers[-1:] * repeats:

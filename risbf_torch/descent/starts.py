@@ -24,7 +24,7 @@ def spectral_phases(problem: Problem) -> Tensor:
         [problem.relaxation.to_controls(paths[..., :count]), paths[..., count:].sum(-1, keepdim=True)], -1
     )
     # Subcarriers disagree: climb the sum of their powers. With one, the first guess is the answer.
-    sums = chirp(paths.shape[1], paths).expand(len(paths), 1, -1)
+    sums = chirp(paths.shape[1], paths).expand(paths.shape[0], 1, -1)
     for _ in range(POWER_ITERATIONS + 1):
         phases = project_circle(sums @ paths.conj())
         sums = phases @ paths.mT

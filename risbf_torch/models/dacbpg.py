@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
+from risbf_torch.core.rates import check_channels
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import Utility, check_utility
 from risbf_torch.descent import loop, readout
@@ -41,7 +42,7 @@ from risbf_torch.problem.schedule import (
 )
 
 NETWORK_LAYERS = {None: 8, "annealed": 8, "multiuser": 32, "fair": 64}  # by `init`
-FIRST_STEP = 2.0
+FIRST_STEP, DEFAULT_STREAMS = 2.0, 2
 MAX_LAYERS, MAX_EFFORT = 100_000, 10_000
 KINDS = ("step", "extrapolation", "annealing")
 
@@ -119,6 +120,9 @@ class DACBPG(nn.Module):
         self.n_streams = checks.whole("n_streams", n_streams)
         self.backend, self.utility = backend, check_utility(utility)
         self._panel = Panel._of(bits, alphabet, amplitude, panel)
+        # `load_pretrained` sets these two. See `_for_users` and `_streams_for`.
+        self._users_network: Callable[[DACBPG], DACBPG] | None = None
+        self._default_streams = False
         self._start = start or ("soft" if multiuser else "spectral" if kinds else "static")
         self._seed, self._effort = (
             checks.whole("seed", seed, 0),
@@ -190,13 +194,57 @@ class DACBPG(nn.Module):
                 strongest modes of the channel at the starting RIS.
             history: Whether to record the rate after each layer.
         """
+        check_channels(channels)
+        if (network := self._for_users(channels.n_users > 1)) is not self:
+            return network(channels, snr_db, weights=weights, start=start, precoder=precoder, history=history)
         usual = precoder is None and not history and shortcut.is_one_channel(channels)
         if usual and (found := self._solve_one(channels, snr_db, weights, start)):
             return found
         batch = checked_batch(
-            channels, snr_db, self.n_streams, self._panel, weights, self.utility, start, precoder
+            channels, snr_db, self._streams_for(channels), self._panel, weights, self.utility, start, precoder
         )
         return solve_batch(batch, partial(self._outcome, history=history))
+
+    def traceable(self, multiuser: bool = False, wideband: bool = False) -> nn.Module:
+        """The same layers and weights, as a module for `torch.export`, `torch.compile` and `vmap`.
+
+        It is called as ``precoder, phi, states, rate = plain(h_sr, h_rd, h_sd, snr_db)``, on tensors with any
+        batch axes or none. `h_sd` may be None, and a fifth argument gives the users' weights.
+
+        Args:
+            multiuser, wideband: What the hops' axes mean, as in `Channels`.
+        """
+        from risbf_torch.models.traceable import (
+            TraceableNetwork,
+        )  # it imports torch's compiler, which is slow
+
+        checks.one_of("multiuser", multiuser, (False, True))
+        checks.one_of("wideband", wideband, (False, True))
+        network = self._for_users(multiuser)
+        obstacles = {
+            "backtracking, which branches on the data; give learnable or step_size": self._rule
+            == BACKTRACKING,
+            f"effort={self._effort}, whose further starts depend on the data": self._effort > 1,
+            "start='hadamard'": self._start == "hadamard",
+            "a utility of your own": callable(self.utility),
+            "a STAR panel": self._panel.transmission is not None,
+            f"utility={self.utility!r} without multiuser=True": self.utility != "sum" and not multiuser,
+        }
+        for obstacle, found in obstacles.items():
+            if found:
+                raise ValueError(f"traceable cannot take {obstacle}")
+        return TraceableNetwork(
+            network.layers,
+            network._passes(np.zeros((0, 7))).schedule,
+            self._panel,
+            n_streams=self.n_streams,
+            fewer_streams=self._default_streams and self.n_streams == DEFAULT_STREAMS,
+            utility=str(self.utility),
+            start=network._start,
+            seed=self._seed,
+            multiuser=multiuser,
+            wideband=wideband,
+        ).train(self.training)
 
     def schedule(self) -> Tensor:
         """[n_layers, 4]: each layer's precoder and RIS step, then their extrapolation weights.
@@ -218,6 +266,16 @@ class DACBPG(nn.Module):
     def extra_repr(self) -> str:
         return f"n_streams={self.n_streams}, {self._panel}, start={self._start!r}, backend={self.backend!r}"
 
+    def _for_users(self, multiuser: bool) -> DACBPG:
+        """This network, unless it has one user's shipped weights, and those for several users are needed."""
+        return self._users_network(self) if multiuser and self._users_network else self
+
+    def _streams_for(self, channels: Channels) -> int:
+        """`n_streams`; but the default of `load_pretrained` gives way to a single antenna."""
+        if self._default_streams and self.n_streams == DEFAULT_STREAMS:
+            return min(DEFAULT_STREAMS, channels.n_tx, channels.n_rx)
+        return self.n_streams
+
     def _trains(self) -> bool:
         return self._rule == NORMALISED and self.training and any(p.requires_grad for p in self.parameters())
 
@@ -229,12 +287,24 @@ class DACBPG(nn.Module):
         )
 
     def _solve_one(self, channels: Channels, snr_db: Any, weights: Any, start: Any) -> Solution | None:
-        if self.backend not in ("auto", "numba") or self._effort > 1 or self._trains():
+        if (
+            self.backend not in ("auto", "numba")
+            or self._effort > 1
+            or self._trains()
+            or checks.is_transformed()
+        ):
             return None
         if (rows := readout.kernel_numbers(self.layers, self._rule)) is None:
             return None
         return shortcut.solve_one(
-            self._passes(rows), channels, snr_db, self.n_streams, self._panel, weights, self.utility, start
+            self._passes(rows),
+            channels,
+            snr_db,
+            self._streams_for(channels),
+            self._panel,
+            weights,
+            self.utility,
+            start,
         )
 
     def _outcome(self, batch: Batch, history: bool) -> Outcome:

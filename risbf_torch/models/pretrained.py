@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
 from risbf_torch import checks
 from risbf_torch.core.panel import Panel
@@ -14,8 +16,9 @@ from risbf_torch.core.utility import Utility
 from risbf_torch.descent import readout
 from risbf_torch.io.disk import bundled
 from risbf_torch.models.checkpoints import load_checkpoint
-from risbf_torch.models.dacbpg import DACBPG
+from risbf_torch.models.dacbpg import DACBPG, DEFAULT_STREAMS
 from risbf_torch.multistart.annealing import family_of, for_states, shipped_name
+from risbf_torch.problem.schedule import NORMALISED
 
 
 def pretrained_path(panel: Panel, multiuser: bool = False, utility: Utility = "sum") -> Path:
@@ -33,24 +36,67 @@ def load_shipped(path: Path, **changes: Any) -> DACBPG:
 
 def load_pretrained(
     bits: int | None = 1,
-    n_streams: int = 2,
+    n_streams: int | None = None,
     *,
     alphabet: Tensor | ArrayLike | None = None,
     amplitude: float = 1.0,
     panel: Panel | None = None,
-    multiuser: bool = False,
+    multiuser: bool | None = None,
     utility: Utility = "sum",
     effort: int = 1,
     backend: str = "auto",
 ) -> DACBPG:
-    """A shipped network, in eval mode. The arguments are those of `DACBPG`.
+    """A shipped network, in eval mode. The other arguments are those of `DACBPG`.
 
-    There are weights for 1, 2 and 3 bits and continuous phases: 8 layers for one user, and with
-    `multiuser`, 32 for several. Any other alphabet takes those for the nearest number of states.
+    There are weights for 1, 2 and 3 bits and continuous phases: 8 layers for one user, 32 for several users'
+    sum, and 64 for "min" and "log". Any other alphabet takes those for the nearest number of states.
+
+    Args:
+        n_streams: By default 2, or 1 on channels that have a single antenna at either end.
+        multiuser: Which weights the network holds. By default one user's, unless `utility` is not the sum.
+            Called on several users, such a network then runs their shipped weights in place of its own, as
+            long as you have neither changed it nor put it in training mode.
     """
-    checks.one_of("multiuser", multiuser, (False, True))
-    path = pretrained_path(Panel._of(bits, alphabet, amplitude, panel), multiuser, utility)
-    hardware = {"bits": bits, "alphabet": alphabet, "amplitude": amplitude, "panel": panel}
-    return load_shipped(
-        path, n_streams=n_streams, **hardware, utility=utility, effort=effort, backend=backend
-    )
+    checks.one_of("multiuser", multiuser, (False, True, None))
+    several = utility != "sum" if multiuser is None else multiuser
+    path = pretrained_path(Panel._of(bits, alphabet, amplitude, panel), several, utility)
+    options = {"bits": bits, "alphabet": alphabet, "amplitude": amplitude, "panel": panel, "effort": effort}
+    streams = DEFAULT_STREAMS if n_streams is None else n_streams
+    model = load_shipped(path, n_streams=streams, **options, utility=utility, backend=backend)
+    model._default_streams = n_streams is None
+    if multiuser is None and not several:
+        model._users_network = _UsersNetwork(readout.numbers(model.layers))
+    return model
+
+
+class _UsersNetwork:
+    """Gives the network for several users that stands in for one user's, whose layers were `shipped`.
+
+    It is no submodule, so that the `state_dict` is that of one user's network alone.
+    """
+
+    def __init__(self, shipped: np.ndarray) -> None:
+        self._shipped = shipped
+        self._loaded: dict[Path, DACBPG] = {}
+
+    def __call__(self, model: DACBPG) -> DACBPG:
+        if checks.is_transformed() and not all(type(p) is nn.Parameter for p in model.parameters()):
+            return model  # torch.func has put its own weights in
+        own = readout.kernel_numbers(model.layers, NORMALISED)
+        if own is None or own.shape != self._shipped.shape or not np.allclose(own, self._shipped):
+            return model
+        if model.training:
+            warnings.warn(
+                "these are the shipped weights for one user, and the channels have several; to train those "
+                "for several users, call load_pretrained(multiuser=True)",
+                stacklevel=2,
+            )
+            return model
+        path = pretrained_path(model.panel, True, model.utility)
+        if path not in self._loaded:
+            with checks.outside_transforms():
+                self._loaded[path] = load_shipped(path, panel=model.panel, effort=model.effort)
+        network = self._loaded[path]
+        network.n_streams, network._default_streams = model.n_streams, model._default_streams
+        network.utility, network.backend = model.utility, model.backend
+        return network

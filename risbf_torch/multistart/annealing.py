@@ -44,7 +44,7 @@ def family_of(multiuser: bool, utility: Utility = "sum") -> str:
     """Which of the tuned schedules and shipped networks suit a problem, by the name of `DACBPG`'s `init`."""
     if not multiuser:
         return "annealed"
-    return "multiuser"
+    return "fair" if utility in ("min", "log") else "multiuser"
 
 
 def shipped_name(n_states: int, family: str) -> str:
@@ -79,6 +79,6 @@ def _annealed(n_states: int, family: str) -> Schedule:
 
 def annealed(batch: Batch) -> Schedule:
     """The annealed schedule that suits the link, the states, the users and the utility of `batch`."""
-    if batch.n_users == 1 and not batch.link_kind.IS_LINEAR:
+    if batch.n_users == 1 and batch.may_resonate:
         return Schedule(NORMALISED, for_states(coupled_layers(), batch.relaxation.n_states))
     return _annealed(batch.relaxation.n_states, family_of(batch.n_users > 1, batch.utility))

@@ -35,9 +35,14 @@ def random_phases(seed: int, first: int, count: int, size: int) -> np.ndarray:
     return np.exp(2j * np.pi * np.random.Generator(bits).random((count, size)))
 
 
+def soft_phases(seed: int, first: int, count: int, size: int) -> np.ndarray:
+    """`random_phases`, shortened so that their soft mixes lie near the centre of the hull."""
+    return _RANDOM_SIZE * random_phases(seed, first, count, size)
+
+
 def soft_starts(batch: Batch, seed: int, first: int = 0, count: int = 1) -> Start:
     """Random starts near the centre of the hull, the same for every channel."""
-    noise = _RANDOM_SIZE * random_phases(seed, first, count, batch.wiring.n_controls)
+    noise = soft_phases(seed, first, count, batch.wiring.n_controls)
     return Start(turns=np.zeros(count, complex), noise=noise)
 
 
@@ -72,7 +77,7 @@ def best_precoded(descend: Descend, batch: Batch, setting: Tensor) -> Outcome:
     if not is_overloaded(batch):
         return best
     size, served = batch.size, (batch.rows(batch.weights, 1) > 0).repeat_interleave(batch.n_streams, 1)
-    starts = _random_precoders(batch.n_subcarriers, served.shape[1], batch.channels.n_rx)
+    starts = random_precoders(batch.n_subcarriers, served.shape[1], batch.channels.n_rx)
     starts = starts.to(batch.device, batch.dtype)
     for some in starts.split(max(1, _SIDE_BY_SIDE // size)):
         precoder = (some[:, None] * served[:, None, :, None]).flatten(0, 1)
@@ -137,7 +142,7 @@ def _rate_bound(problem: Problem, setting: Tensor, weights: Tensor) -> Tensor:
     return bound / math.log(2)
 
 
-def _random_precoders(n_subcarriers: int, n_rows: int, n_in: int) -> Tensor:
+def random_precoders(n_subcarriers: int, n_rows: int, n_in: int) -> Tensor:
     """Uplink precoders [n_starts, K, n_rows, n_in] of full power, the same in every call."""
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((len(_SPREADS), n_subcarriers, n_rows, n_in, 2)) @ [1, 1j]

@@ -20,6 +20,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from risbf_torch import checks
 from risbf_torch.core.numerics import inverse_root, power, project_circle, project_simplex
 from risbf_torch.problem.schedule import SOFTNESS
 from risbf_torch.problem.wiring import Wiring
@@ -319,4 +320,7 @@ class Circle(Relaxation):
 @functools.lru_cache(maxsize=16)
 def relaxation_of(wiring: Wiring) -> Relaxation:
     """The relaxation that suits a panel's states."""
-    return Simplex(wiring) if wiring.n_states else Circle(wiring)
+    with checks.outside_transforms():
+        relaxation = Simplex(wiring) if wiring.n_states else Circle(wiring)
+        _ = relaxation.static, relaxation.opposite  # these are kept, so they must be ordinary tensors
+    return relaxation

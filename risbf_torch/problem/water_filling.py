@@ -7,7 +7,15 @@ import math
 import torch
 from torch import Tensor
 
-from risbf_torch.core.numerics import inverse_root, normalise, project_circle, project_simplex, widen
+from risbf_torch.core.numerics import (
+    eigh,
+    eigvalsh,
+    inverse_root,
+    normalise,
+    project_circle,
+    project_simplex,
+    widen,
+)
 
 # A mode this much weaker than the strongest is rounding noise.
 NULL_MODE = 1e-12
@@ -54,7 +62,7 @@ def capacity(gains: Tensor) -> Tensor:
 def mode_gains(h: Tensor, count: int) -> Tensor:
     """The `count` largest squared singular values [..., count] of `h`; without the vectors, so faster."""
     gram = h.mH @ h if h.shape[-2] > h.shape[-1] else h @ h.mH
-    return widen(torch.linalg.eigvalsh(gram)[..., -count:]).clamp_min(0)
+    return widen(eigvalsh(gram)[..., -count:]).clamp_min(0)
 
 
 def best_precoder(h: Tensor, root_gain: Tensor, n_streams: int) -> Tensor:
@@ -66,7 +74,7 @@ def best_precoder(h: Tensor, root_gain: Tensor, n_streams: int) -> Tensor:
 
 def _top_eigenpairs(gram: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """`eigh`, with a derivative that stays finite where eigenvalues repeat, as zeros do."""
-    values, vectors = torch.linalg.eigh(gram.detach())
+    values, vectors = eigh(gram.detach())
     values, vectors = values.flip(-1), vectors.flip(-1)
     top_values, top_vectors = values[..., :count], vectors[..., :count]
     if not gram.requires_grad:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from risbf_torch import checks
 from risbf_torch.core.coupling import absorb_fixed
 from risbf_torch.core.factors import plain_paths
 from risbf_torch.core.numerics import peak
@@ -192,4 +194,8 @@ class Wiring:
         return values
 
 
-wiring_of = functools.lru_cache(maxsize=16)(Wiring)
+@functools.lru_cache(maxsize=16)
+def wiring_of(*arguments: Any) -> Wiring:
+    """The `Wiring` of these arguments, which is worked out once."""
+    with checks.outside_transforms():
+        return Wiring(*arguments)

@@ -28,7 +28,7 @@ def exact(batch: Batch, options: Options) -> Outcome:
 def unfolded(batch: Batch, options: Options) -> Outcome:
     """The shipped network that suits `batch`. One user's coupled link takes an annealed schedule instead."""
     passes = passes_of("unfolded", batch.relaxation.n_states, batch.n_users > 1, batch.utility, options)
-    if batch.n_users == 1 and not batch.link_kind.IS_LINEAR:
+    if batch.n_users == 1 and batch.may_resonate:
         passes = passes._replace(schedule=annealed(batch), start="soft")
     return _run(passes, batch, options)
 

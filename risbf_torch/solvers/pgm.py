@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from risbf_torch.core.numerics import energy, project_circle, project_simplex
+from risbf_torch.core.numerics import eigh, energy, project_circle, project_simplex
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.paths import Paths
@@ -74,9 +74,7 @@ class _Ascent:
     def stepped(self, gradients: tuple[Tensor, ...], step: Tensor) -> tuple[_Ascent, Tensor]:
         """The next point and the squared distance to it, both in the authors' variables c^2 Q and phi / c."""
         c = self.balance
-        values, vectors = torch.linalg.eigh(
-            self.covariance + (step / c**4)[:, None, None, None] * gradients[0]
-        )
+        values, vectors = eigh(self.covariance + (step / c**4)[:, None, None, None] * gradients[0])
         covariance = (vectors * project_simplex(values[..., None]).mT) @ vectors.mH
         turn = (c / self.circle.radius) ** 2
         phi = project_circle(self.phi + (step * turn)[:, None] * gradients[1])
@@ -92,7 +90,7 @@ def _continuous_phases(problem: Problem, circle: UnitPhases) -> tuple[Tensor, Te
     iterations = torch.zeros(len(gain), dtype=torch.int64, device=gain.device)
     # Power outside the row space of the first hop is wasted. Within it the method is the same, and
     # with a few rays and many antennas its eigendecompositions are far smaller.
-    strengths, axes = torch.linalg.eigh(link.transmit.mH @ link.transmit)
+    strengths, axes = eigh(link.transmit.mH @ link.transmit)
     ranks = (strengths > 1e-11 * strengths[..., -1:]).sum((1, 2, 3)).clamp_min(1)
     for rank in ranks.unique().tolist():
         rows = ranks == rank

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from risbf_torch.core.numerics import energy, power
+from risbf_torch.core.numerics import eigh, eigvalsh, energy, power
 
 _TINY = 1e-200
 # A stream with less than this share of its power outside the others' span cannot be separated from them.
@@ -141,7 +141,7 @@ class Nulling(NamedTuple):
         n_streams = blocks.shape[-1]
         # Eigenvalues ascend, so the zeros of the streams that were left out come first.
         live = chosen.unflatten(-1, (n_users, -1)).sort(-1).values.flatten(-2)
-        costs = (blocks.real[..., 0] if n_streams == 1 else torch.linalg.eigvalsh(blocks)).flatten(-2)
+        costs = (blocks.real[..., 0] if n_streams == 1 else eigvalsh(blocks)).flatten(-2)
         gains = torch.where(live & (costs > 0), 1 / costs, 0)
         each = weights.repeat_interleave(n_streams, -1).expand_as(gains)
         scales = _water_filling(gains, each) * gains
@@ -150,7 +150,7 @@ class Nulling(NamedTuple):
 
     def precoder(self, rows: Tensor) -> Tensor:
         """For the streams' channels `rows` [..., n, n_tx]. Each user's strongest stream comes first."""
-        modes = torch.linalg.eigh(self.blocks)[1]
+        modes = eigh(self.blocks)[1]
         scales = self.scales.unflatten(-1, modes.shape[-3:-1])[..., None, :]
         order = scales.argsort(-1, descending=True).expand(modes.shape)
         return full_power(rows.mH @ self.inverse @ _block_diagonal((modes * scales.sqrt()).gather(-1, order)))

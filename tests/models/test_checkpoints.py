@@ -10,12 +10,12 @@ RELEASED = {"1bit": 12.8064406, "2bit": 13.9046778, "3bit": 14.2622145, "continu
 KEPT = ROOT / "tests" / "formats" / "v1" / "last.ckpt"
 
 
-@pytest.mark.parametrize("multiuser", [False, True])
+@pytest.mark.parametrize(("prefix", "n_layers"), [("", 8), ("users-", 32), ("fair-", 64)])
 @pytest.mark.parametrize(("name", "bits"), SHIPPED.items())
-def test_shipped_files_are_small_plain_and_made_by_their_experiment(name, bits, multiuser, risbf):
+def test_shipped_files_are_small_plain_and_made_by_their_experiment(name, bits, prefix, n_layers, risbf):
     from omegaconf import OmegaConf
 
-    name, n_layers = (f"users-{name}", 32) if multiuser else (name, 8)
+    name, multiuser, utility = prefix + name, bool(prefix), "min" if prefix == "fair-" else "sum"
     path = ROOT / "checkpoints" / f"{name}.ckpt"
     contents = torch.load(path, weights_only=True)
     assert path.stat().st_size < 2500 * n_layers
@@ -25,12 +25,14 @@ def test_shipped_files_are_small_plain_and_made_by_their_experiment(name, bits, 
         assert contents["config"][group] == OmegaConf.to_container(config[group])
     assert contents["config"]["trainer"]["max_steps"] == config.trainer.max_steps
 
-    model = rb.load_pretrained(bits, n_streams=3, multiuser=multiuser)
+    model = rb.load_pretrained(bits, n_streams=3, multiuser=multiuser, utility=utility)
     assert not model.training
     assert len(model.layers) == n_layers
     assert torch.equal(model.schedule(), rb.load_checkpoint(path).schedule())
     given = rb.scenarios.preset("rician", n_users=2 if multiuser else None).draw(3)
-    assert torch.equal(model(given, 0.0).rate, rb.solve(given, 0.0, 3, bits, "unfolded").rate)
+    assert torch.equal(
+        model(given, 0.0).rate, rb.solve(given, 0.0, 3, bits, "unfolded", utility=utility).rate
+    )
 
 
 @pytest.mark.parametrize(("name", "rate"), RELEASED.items())
@@ -90,3 +92,17 @@ def test_truncated_flipped_missing_and_hostile_files(tmp_path):
     with pytest.raises(ValueError, match="never loaded"):
         rb.load_checkpoint(path)
     assert not (tmp_path / "exploded").exists()
+
+
+def test_the_default_network_runs_the_weights_that_suit_the_channels():
+    given = rb.scenarios.preset("rayleigh", n_users=3, n_rx=1).draw(4)
+    network = rb.load_pretrained()
+    assert torch.equal(network(given, -10.0).rate, rb.solve(given, -10.0, method="unfolded").rate)
+    assert network(channels(), 0.0).precoder.shape == (3, 4, 2)
+    with pytest.warns(UserWarning, match="multiuser=True"):
+        network.train()(given, -10.0)
+    # Weights that were tuned are the user's own, whatever they are run on.
+    network.layers[0].extrapolation.data += 0.1
+    assert (network.eval()(given, -10.0).iterations == 8).all()
+    with pytest.raises(ValueError, match="n_streams must be at most 1"):
+        rb.load_pretrained(n_streams=2)(given, -10.0)

@@ -1,0 +1,7 @@
+# @package _global_
+# Trains checkpoints/fair-1bit.ckpt.
+defaults:
+  - fair-shipped
+
+model:
+  bits: 1

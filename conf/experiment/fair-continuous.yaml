@@ -1,0 +1,7 @@
+# @package _global_
+# Trains checkpoints/fair-continuous.ckpt.
+defaults:
+  - fair-shipped
+
+model:
+  bits: null
