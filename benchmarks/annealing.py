@@ -68,6 +68,8 @@ def fair_cases() -> list[tuple[Any, float, int, int]]:
         (preset("fig4", n_users=4, n_rx=2, n_tx=16, n_ris=144), 142, 1, 2),
         (preset("fig4", n_users=4, n_tx=2, n_ris=64, delay_spread_s=1e-10, **band), 158, 1, 2),
         (_rayleigh(3, 4, 2, 32, 0.5), 20, 2, 2),
+        (preset("fig4", n_users=8, n_rx=1, n_tx=16, n_ris=256), 125, 1, 2),
+        (preset("fig4", n_users=4, n_rx=1, n_tx=16, n_ris=144), 140, 1, 2),
         (preset("rayleigh", n_users=4, n_tx=2, n_ris=32, **band), 0, 1, 2),
     ]
 
@@ -107,7 +109,9 @@ def tune(name: str, n_steps: int) -> dict[str, Any]:
         first = np.array(_table()[name.replace("fair", "users")]["knots"])
         first[:, SHARPNESS] = np.linspace(*np.log(FAIR_SHARPNESS), len(first))
     moved = torch.zeros(first.shape, dtype=torch.float64, requires_grad=True)
-    optimizer = torch.optim.Adam([moved], 0.15, betas=(0.9, 0.99), maximize=True)
+    optimizer = torch.optim.Adam(
+        [moved], 0.1 if name.startswith("fair") else 0.15, betas=(0.9, 0.99), maximize=True
+    )
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, n_steps)
     for step, batch in zip(range(n_steps), batches(name, rng), strict=False):
         start, changes = soft_starts(batch, step, 0, n_starts), rng.standard_normal((_PAIRS, *first.shape))
@@ -127,12 +131,12 @@ def tune(name: str, n_steps: int) -> dict[str, Any]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; by default all")
-    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--steps", type=int, help="by default 600, and 1,600 for the fair ones")
     args = parser.parse_args()
     for chosen in args.names or NAMES:
         if chosen not in NAMES:
             parser.error(f"no schedule {chosen!r}; choose from {', '.join(NAMES)}")
-        tuned = tune(chosen, args.steps)
+        tuned = tune(chosen, args.steps or (1600 if chosen.startswith("fair") else 600))
         table = _table() | {chosen: tuned}
         lines = (f"{json.dumps(key)}: {json.dumps(table[key])}" for key in NAMES if key in table)
         with atomic(_PATH) as file:

@@ -577,7 +577,7 @@ class _Factorised(_ElementMatrices):
 
 
 def _is_diagonal_matrix(phi: Tensor) -> bool:
-    if phi.ndim < 2 or not 1 < phi.shape[-1] == phi.shape[-2] or not checks.has_values(phi):
+    if not checks.has_values(phi) or phi.ndim < 2 or not 1 < phi.shape[-1] == phi.shape[-2]:
         return False
     return 0 < int(phi.count_nonzero()) == int(phi.diagonal(dim1=-2, dim2=-1).count_nonzero())
 
