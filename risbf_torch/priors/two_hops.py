@@ -13,7 +13,7 @@ from risbf_torch.priors.delays import wiener_filter
 
 _ROUNDS = 16
 _DAMPING = 0.8
-_LEAST_NOISE = 1e-7  # of the observations' power; double precision cannot follow a sharper posterior
+_LEAST_NOISE = 1e-10  # of the observations' power
 
 
 class TwoHops(Prior):
@@ -206,10 +206,12 @@ def _denoised(
     if not single.any():
         return x, variance
     matrices = noisy[:, :, :, single].unflatten(-1, shape).transpose(2, 3).flatten(3, 4)
-    by_row = (values.repeat_interleave(shape[0], 1)[:, None, None, :, None] for values in (level, strength))
+    # A sharper posterior would drown in rounding. Its mean is the same, and its variance in proportion.
+    blunt = torch.maximum(level, 1e-4 * strength)
+    by_row = (values.repeat_interleave(shape[0], 1)[:, None, None, :, None] for values in (blunt, strength))
     mean, errors = _rank_one_posterior(matrices, *by_row)
     x = x.index_copy(3, single.nonzero()[:, 0], mean.unflatten(3, (-1, shape[0])).transpose(2, 3).flatten(-2))
-    error = errors.unflatten(3, (-1, shape[0])).mean((1, 2, 4))
+    error = errors.unflatten(3, (-1, shape[0])).mean((1, 2, 4)) * level / blunt
     return x, variance + single.double().mean() * (error - variance)
 
 
