@@ -336,7 +336,7 @@ def _expectation_maximisation(
         groups = _filled(
             list(member.argsort().split(torch.bincount(member, minlength=n_components).tolist())), latent
         )
-        sizes = torch.tensor([float(len(group)) for group in groups])
+        sizes = residual.new_tensor([len(group) for group in groups])
         means = torch.stack([latent[group].mean(0) for group in groups])
         moments = torch.stack(
             [latent[group].T @ latent[group].conj() / len(group) for group in groups]

@@ -67,10 +67,11 @@ class TwoHops(Prior):
         mean, spread = measurement.coefficient_moments()
         offsets = energy(mean[:, None] * sizes.sqrt() - centre[:, 0])
         error = variance * (spread * sizes.sum() + offsets).mean()
+        rounding = 1e-5 * power(changes.detach()).mean((1, 3, 4)).sum(1)
         unexplained = power(changes - system.design[:, None] @ x).mean((1, 3, 4)).detach()
         warn_of_misfit(
             self,
-            unexplained.sum(1) > (2 + 8 / y[0].numel()) * (noise + error.detach()).sum(1),
+            unexplained.sum(1) > (2 + 8 / y[0].numel()) * (noise + error.detach()).sum(1) + rounding,
             "matrices of rank one leave much more than the noise unexplained",
             "Check pilot_snr_db, give groups if elements switch together, or estimate without a prior",
         )
