@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 
 import risbf_torch as rb
 from benchmarks.cases import ROWS, solver, stack, weights
-from benchmarks.harness import in_new_process, median_seconds, peak_megabytes, print_table
+from benchmarks.harness import in_new_process, peak_megabytes, print_table
 from risbf_torch.experiments import plots
 from risbf_torch.priors.files import shipped_path
 from tests import reference_pilots
@@ -276,37 +276,42 @@ def cup(args: argparse.Namespace) -> None:
     )
 
 
+def _timed(job: Callable[[], object], rounds: int = 1) -> np.ndarray:
+    """The median seconds that `job` takes on the clock, and of CPU time."""
+    times = []
+    for _ in range(rounds):
+        start = np.array([time.perf_counter(), time.process_time()])
+        job()
+        times.append(np.array([time.perf_counter(), time.process_time()]) - start)
+    return np.median(times, 0)
+
+
 def _times() -> list[list[str]]:
-    start = time.perf_counter()
-    megabytes = peak_megabytes(lambda: rb.priors.learn(BENCHMARK))
-    rows = [["Learning the benchmark's prior", f"{time.perf_counter() - start:.0f} s, {megabytes:.0f} MB"]]
-    prior, start = rb.priors.load("pilots"), time.perf_counter()
-    rb.design_pilots(rb.Panel(None), 100, 10, prior=prior)
-    rows.append(["Designing 10 patterns with it", f"{time.perf_counter() - start:.1f} s"])
-    cases = {
-        f"An estimate with it, from {count} patterns": (BENCHMARK.draw(500), prior, count, 120.0)
-        for count in (10, 40)
-    }
-    cases["A `Sparse` estimate of `fig4`, from 16 patterns"] = (
-        rb.scenarios.preset("fig4").draw(32),
-        PAPER_ARRAYS,
-        16,
-        125.0,
-    )
-    for name, (truth, own, count, level) in cases.items():
+    prior, peaks = rb.priors.load("pilots"), []
+    learning = _timed(lambda: peaks.append(peak_megabytes(lambda: rb.priors.learn(BENCHMARK))))
+    designing = _timed(lambda: rb.design_pilots(rb.Panel(None), 100, 10, prior=prior))
+    rows = [
+        [f"Learning the benchmark's prior, in {peaks[0]:.0f} MB", *(f"{t:.0f} s" for t in learning)],
+        ["Designing 10 patterns with it", *(f"{t:.1f} s" for t in designing)],
+    ]
+    cases = [
+        ("An estimate with it", BENCHMARK.draw(500), prior, 10, 120.0),
+        ("An estimate with it", BENCHMARK.draw(500), prior, 40, 120.0),
+        ("A `Sparse` estimate of `fig4`", rb.scenarios.preset("fig4").draw(32), PAPER_ARRAYS, 16, 125.0),
+    ]
+    for name, truth, own, count, level in cases:
         patterns = rb.design_pilots(rb.Panel(1), truth.n_ris, count, random=True).patterns
         observed = rb.scenarios.observe(truth, patterns, level)
         job = partial(
             rb.estimate_channels, patterns, observed, multiuser=truth.multiuser, prior=own, pilot_snr_db=level
         )
-        rows.append(
-            [name, f"{median_seconds({name: job}, 3)[name] / len(truth) * 1e3:.2g} ms for each channel"]
-        )
+        cells = [f"{t / len(truth) * 1e3:.2g} ms" for t in _timed(job, 3)]
+        rows.append([f"{name} from {count} patterns, for each channel of a batch", *cells])
     return rows
 
 
 def speed(args: argparse.Namespace) -> None:
-    print_table("On 2 cores, in a batch", ["Job", "Cost"], in_new_process(2, _times))
+    print_table(f"Cores: {args.cores}", ["Job", "Time", "CPU time"], in_new_process(args.cores, _times))
 
 
 def rebuild(args: argparse.Namespace) -> None:
@@ -320,6 +325,7 @@ if __name__ == "__main__":
     parser.add_argument("job", choices=jobs)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--count", type=int, help="channels for each figure")
+    parser.add_argument("--cores", type=int, default=2, help="for speed")
     parser.add_argument("--data", type=Path, default=Path("."), help="the folder with other people's files")
     parser.add_argument("--out", type=Path, default=Path("results/pilots"))
     options = parser.parse_args()

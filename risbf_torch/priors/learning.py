@@ -283,9 +283,9 @@ def _subspace(
         for _ in range(2):
             directions = torch.linalg.qr(fitted.T @ (fitted @ directions.conj()).conj())[0]
         latent = fitted @ directions.conj()
-        directions = directions @ torch.linalg.eigh((latent.T @ latent.conj()).cdouble())[1].flip(1).to(
-            x.dtype
-        )
+        directions = directions @ torch.linalg.eigh((latent.T @ latent.conj()).to(torch.complex128))[1].flip(
+            1
+        ).to(x.dtype)
         basis, latent = directions * deviation.view(-1, 1), white @ directions.conj()
         # A direction is kept if it is stronger than the diffuse part on examples that did not choose it.
         strength = power(latent[n_fitted:]).mean(0)
@@ -338,9 +338,9 @@ def _expectation_maximisation(
         )
         sizes = residual.new_tensor([len(group) for group in groups])
         means = torch.stack([latent[group].mean(0) for group in groups])
-        moments = torch.stack(
-            [latent[group].T @ latent[group].conj() / len(group) for group in groups]
-        ).cdouble()
+        moments = torch.stack([latent[group].T @ latent[group].conj() / len(group) for group in groups]).to(
+            torch.complex128
+        )
         # James-Stein: a mean that is no larger than its own sampling error is dropped.
         scatter = moments.diagonal(0, 1, 2).real.sum(1).float() - energy(means)
         means = (
@@ -348,7 +348,9 @@ def _expectation_maximisation(
             * (1 - scatter / ((sizes - 1) * energy(means) + 1e-30)).clamp_min(0)[:, None]
             * (sizes > 1)[:, None]
         )
-        values, vectors = torch.linalg.eigh(moments - means[..., None].cdouble() * means[:, None].conj())
+        values, vectors = torch.linalg.eigh(
+            moments - means[..., None].to(torch.complex128) * means[:, None].conj()
+        )
         values, vectors = values.flip(1).float().clamp_min(0), vectors.flip(2)[..., :rank].to(latent.dtype)
         left = torch.stack([residual[group].mean(0) for group in groups])
         overall = left.sum((1, 2)) + values[:, rank:].sum(1) + _FLOOR * values.sum(1) / n_latent + _FLOOR

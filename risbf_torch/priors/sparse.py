@@ -73,11 +73,11 @@ class Sparse(Prior):
     def forward(self, measurement: Measurement) -> Channels:
         seen, patterns = measurement.observed, measurement.patterns
         count, k, n_users, n_patterns, n_rx, n_tx = seen.shape
-        for name, size in (("ris", patterns.shape[-1]), ("tx", n_tx), ("rx", n_rx)):
-            if math.prod(shape := getattr(self, name)) != size:
+        for name, given in (("ris", patterns.shape[-1]), ("tx", n_tx), ("rx", n_rx)):
+            if math.prod(shape := getattr(self, name)) != given:
                 raise ValueError(
                     f"prior has {name}={shape}, which is {math.prod(shape)} elements, "
-                    f"but the pilots have n_{name}={size}"
+                    f"but the pilots have n_{name}={given}"
                 )
         if measurement.noise is None and (n_patterns - measurement.direct) * k * n_rx * n_tx < 8:
             raise ValueError(
