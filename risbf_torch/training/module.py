@@ -112,8 +112,8 @@ class RateModule(lightning.LightningModule):
 
     def _runner_like_own(self, model: nn.Module) -> Runner:
         """A baseline that does not say which problem it solves is taken to solve the model's."""
-        described = (Runner(model).solvers or [model])[-1]
-        return Runner(model, **{k: v for k, v in self.runner.problem.items() if not hasattr(described, k)})
+        defines = Runner(model).model_defines
+        return Runner(model, **{k: v for k, v in self.runner.problem.items() if not defines(k)})
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, map_location: Any = None, **arguments: Any) -> Self:  # type: ignore[override]

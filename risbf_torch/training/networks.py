@@ -61,8 +61,8 @@ def own_network(given: dict[str, Any], config: ModelConfig, chosen: frozenset[st
     model = build_module("model", plain, seed, **objects)
 
     # What the module says of itself outranks the config's defaults, but not a key that the user set.
-    described = (Runner(model).solvers or [model])[-1]
-    outranked = without_chosen({name: None for name in problem if hasattr(described, name)}, chosen)
+    defines = Runner(model).model_defines
+    outranked = without_chosen({name: None for name in problem if defines(name)}, chosen)
     return Runner(model, **(problem | outranked))
 
 
@@ -104,7 +104,7 @@ def chain_network_config(model: DACBPG, config: ModelConfig, chosen: frozenset[s
     if "backend" in chosen:
         checks.one_of("model.backend", config.backend, BACKENDS)
         model.backend = config.backend
-    saved = _settings(model) | {"backend": model.backend}
+    saved: dict[str, Any] = _settings(model) | {"backend": model.backend}
     own = {key: saved[key] for key in asdict(config).keys() - {"panel"}}
     result = replace(config, **own, panel=PanelConfig(**saved["panel"]))
     wanted, found = leaves(asdict(config)), leaves(asdict(result))

@@ -62,6 +62,10 @@ class Runner:
             if value is not None and comparable(value) != comparable(own):
                 raise ValueError(f"{name}={value!r} contradicts the model's DACBPG, which has {own!r}")
 
+    def model_defines(self, name: str) -> bool:
+        """Whether the module says for itself what its "panel", "n_streams" or "utility" is."""
+        return bool(self.solvers) or hasattr(self.model, name)
+
     def _setting(self, name: str, kinds: Any, default: Any) -> Any:
         own = getattr(self.solvers[-1] if self.solvers else self.model, name, None)
         return self._given[name] or (own if isinstance(own, kinds) else default)
