@@ -74,7 +74,7 @@ def losses(seeds: range) -> None:
         [name, *(cell(mean_losses(method, count, seeds, noise_db=0.5)) for count in budgets)]
         for method, name in METHODS.items()
     ]
-    title = f"dB lost with 0.5 dB of noise: {' / '.join(LINKS).lower()}"
+    title = f"dB lost with 0.5 dB of noise: {' / '.join(LINKS)}"
     print_table(title, ["Readings", *map(str, budgets)], rows)
 
 
@@ -93,7 +93,7 @@ def greedy(seeds: range) -> None:
         for panel, n_lines, noise_db, count in cases
     ]
     header = ["Control lines", "Noise (dB)", "Readings", METHODS["greedy"], METHODS["fit"]]
-    print_table(f"dB lost: {' / '.join(LINKS).lower()}", header, rows)
+    print_table(f"dB lost: {' / '.join(LINKS)}", header, rows)
 
 
 def panels(seeds: range) -> None:
@@ -102,7 +102,7 @@ def panels(seeds: range) -> None:
         [name, *(cell(mean_losses(*run, seeds, **case)) for run in runs.values())]
         for name, case in HARDER.items()
     ]
-    print_table(f"dB lost: {' / '.join(LINKS).lower()}", ["Case", *runs], rows)
+    print_table(f"dB lost: {' / '.join(LINKS)}", ["Case", *runs], rows)
 
 
 def times(seed: int) -> None:

@@ -6,6 +6,7 @@ import csv
 import math
 import os
 import re
+import time
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -52,6 +53,7 @@ _UNITS = {"db", "dbm", "dbfs", "dbw", "hex", "s", "ms", "hz", *_LINEAR}
 _READING = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?)\s*(?:db(?:m|fs|w)?)?", re.IGNORECASE)
 _MISSED = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|none|null|-+|\?|err(or)?|timeout", re.IGNORECASE)
 _HEADER_WITHIN = 1000  # rows
+_SYNC_SECONDS = 0.25
 MAX_DB = 1000  # instruments report a missed reading as a huge number, such as 9.91e37
 
 
@@ -129,10 +131,14 @@ def empty_log(n_ris: int, per: str | None = None, order: str = "rows", bit_order
 
 
 class LogWriter:
-    """Add readings to a new log, or to an old one in its own layout. `add` puts each on the disk."""
+    """Add readings to a new log, or to an old one in its own layout.
+
+    A reading is in the file when `add` returns, so it outlives the process. Forcing it onto the disk as well,
+    against a power cut, takes milliseconds, so that is done at most four times a second.
+    """
 
     def __init__(self, path: Path, panel: Panel, layout: Layout) -> None:
-        self._panel, self._layout = panel, layout
+        self._panel, self._layout, self._synced = panel, layout, -math.inf
         path.parent.mkdir(parents=True, exist_ok=True)
         raw = path.read_bytes() if path.exists() else b""
         if raw.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in raw[:2]:
@@ -161,10 +167,13 @@ class LogWriter:
         line = (self._layout.delimiter.join(cells) + self._end).encode()
         if self._file.write(line) != len(line):
             raise OSError(f"{self._file.name}: only a part of a reading could be written; is the disk full?")
-        os.fsync(self._file.fileno())
+        if time.monotonic() - self._synced > _SYNC_SECONDS:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
 
     def close(self) -> None:
-        self._file.close()
+        with self._file:
+            os.fsync(self._file.fileno())
 
 
 def _cut_short(text: str) -> str:

@@ -20,6 +20,8 @@ _LEAST_BATCH = 16
 # Against the readings for each line: the target field's size, in held-out errors, and its scatter in phase.
 _SIZE = ([1.8, 2.1], [5.5, 1.0])
 _SCATTER = ([0.5, 2.0], [0.0, 1.0])
+# Against the planned readings for each line: how many readings for each line sooner the target weakens.
+_SOONER = ([3.0, 4.0], [0.0, 0.7])
 
 
 class FittedChannel:
@@ -34,10 +36,13 @@ class FittedChannel:
     - After that, the target is weak and has any phase. A meter's error is a share of its reading, so weak
       fields are measured best, and they reveal the other half. With a strong direct link, these patterns
       cancel it.
+
+    A run whose `n_planned` readings are sure to reveal both halves moves on sooner.
     """
 
-    def __init__(self, lines: Lines) -> None:
+    def __init__(self, lines: Lines, n_planned: int = 0) -> None:
         self.lines, self.features = lines, Features(lines.panel, lines.n_ris)
+        self._sooner = np.interp(n_planned / len(self.features.lines), *_SOONER)
         self.fit: PowerFit | None = None  # the one behind the last answer
 
     def batch_size(self, n_taken: int) -> int:
@@ -55,7 +60,7 @@ class FittedChannel:
         direction = _unit(_unit(peak) + np.interp(per_line, *_SCATTER) * scatter)
         # The standard deviation of the amplitude's error, by its median, which wild readings do not move.
         error = 1.5 * np.nanmedian(abs(10 ** (model.held_out_db / 20) - 10 ** (power_db / 20)))
-        size = error * np.interp(per_line, *_SIZE) * 2 ** rng.uniform(-0.5, 0.5, (count, 1))
+        size = error * np.interp(per_line + self._sooner, *_SIZE) * 2 ** rng.uniform(-0.5, 0.5, (count, 1))
         target = direction * np.maximum(size, 1.5 * math.sqrt(model.floor))
         return self._aimed(fields, direct, target, rng)
 

@@ -27,12 +27,12 @@ from risbf_torch.tuning.confirmation import Confirmation, n_reserved
 from risbf_torch.tuning.fitted import FittedChannel
 from risbf_torch.tuning.methods import BestOfRandom, ConditionalMean, GreedyFlips, Lines, Method, Readings
 
-METHODS: dict[str, Callable[[Lines], Method]] = {
-    "fit": FittedChannel,
+_BASELINES: dict[str, Callable[[Lines], Method]] = {
     "random": BestOfRandom,
     "greedy": GreedyFlips,
     "conditional_mean": ConditionalMean,
 }
+METHODS = ("fit", *_BASELINES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ def tune(
         raise ValueError("n_ris must be given for a panel without a shape, got None")
     lines = Lines(panel, n_ris)
     wanted = max(4 * len(lines.working), 64) if n_readings is None else checks.whole("n_readings", n_readings)
-    chooser = METHODS[method](lines)
+    chooser = FittedChannel(lines, wanted) if method == "fit" else _BASELINES[method](lines)
     with contextlib.closing(_Testbed(measure, lines, wanted, log, progress)) as testbed:
         n_exploring = testbed.total - n_reserved(testbed.total)
         for pattern in _exploration(chooser, testbed, n_exploring, seed):
