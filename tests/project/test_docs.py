@@ -82,11 +82,11 @@ def label(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES + RELEASED if blocks(page)], ids=label)
+@pytest.mark.parametrize("page", [p for p in PAGES + RELEASED if blocks(p) and p not in TUTORIALS], ids=label)
 def test_snippets_run(page, risbf):
     if "from sionna" in page.read_text(encoding="utf-8"):
         pytest.importorskip("sionna")
-    if page.name != "README.md" and page not in TUTORIALS:  # which must work in an empty folder
+    if page.name != "README.md":  # which must work in a fresh clone
         write_users_files(page.parent if page in RELEASED else DOCS)
     names, run_bash = {}, not commands_are_current(page)
     for language, text in blocks(page):
@@ -95,6 +95,41 @@ def test_snippets_run(page, risbf):
             exec(compile(text, page.name, "exec"), names)
         for words in commands(text) if language == "bash" and run_bash else []:
             run_command(words, risbf)
+
+
+def cut_short(code):
+    """A tutorial's code with 2 training steps, and 1 layer to export."""
+    code = re.sub(r"\b(max_steps=|val_check_interval=|for step in range\()\d+", r"\g<1>2", code)
+    return re.sub(r"\bn_layers=\d+", "n_layers=1", code)
+
+
+def wording(text):
+    return re.sub(r"[-+]?\d[\d.]*", "0", text).split()
+
+
+def first_decimals(text):
+    """Of each line. In a table that is the rate, and not the time."""
+    return [float(found[0]) for line in text.splitlines() if (found := re.search(r"\d+\.\d+", line))]
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=label)
+def test_tutorials_print_and_draw_what_they_show(page, risbf, capsys):
+    """In an empty folder. Once a job has been cut short, only the words around the numbers are compared."""
+    names, printed, in_full = {}, "", True
+    for language, text in blocks(page):
+        if language == "python":
+            in_full = in_full and cut_short(text) == text
+            exec(compile(cut_short(text), page.name, "exec"), names)
+            printed = capsys.readouterr().out
+        elif language == "text":
+            assert wording(printed) == wording(text), "run docs/run_tutorials.py"
+            assert not in_full or first_decimals(printed) == pytest.approx(first_decimals(text), rel=0.03)
+        else:
+            for words in commands(text):
+                run_command(words, risbf)
+    shown = re.findall(rf"images/{page.stem}_(\w+\.png)", page.read_text(encoding="utf-8"))
+    assert shown
+    assert {picture.name for picture in Path().glob("*.png")} == set(shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=label)
