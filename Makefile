@@ -36,7 +36,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.scaling
 
 checkpoints: $(READY)
-	for name in $(NETWORKS) $(addprefix users-,$(NETWORKS)); do \
+	for name in $(NETWORKS) $(addprefix users-,$(NETWORKS)) $(addprefix fair-,$(NETWORKS)); do \
 		$(BIN)/risbf train experiment=$$name export=checkpoints/$$name.ckpt || exit 1; done
 
 prior: $(READY)

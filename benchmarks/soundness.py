@@ -1,14 +1,16 @@
-"""Look for an infeasible solution or a false rate among many random problems. Exits 1 if there is one.
+"""Look for an infeasible answer, a false rate or a poor rate in random problems. Exits 1 if it finds one.
 
-python -m benchmarks.soundness [--problems 200000] [--first 0]
+python -m benchmarks.soundness [--problems 200000] [--quality-cases 45] [--first 0]
 """
 
 import argparse
 import sys
 
+from benchmarks import quality
 from risbf_torch.solvers.dispatch import METHODS
 from tests import oracle
 
+QUALITY_COUNT = 24  # channels in the mean of each case
 COUNT = 200  # problems of each kind
 # These are slow in torch, and so are drawn less often.
 SLOW = ("search", "pgm", "alternating", "zero_forcing", "exhaustive")
@@ -17,6 +19,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=200_000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--quality-cases", type=int, default=45, help="of several users; see quality.py")
     args = parser.parse_args()
     methods = [
         *METHODS,
@@ -35,4 +38,11 @@ if __name__ == "__main__":
             shown = {key: value for key, value in case.arguments.items() if key != "weights"}
             print(f"seed {seed}: {'; '.join(faults)}\n  {case.channels} {shown}", flush=True)
     print(f"{args.problems} problems: {failed} kinds with a fault; the largest error is {worst:.2g} bit/s/Hz")
-    sys.exit(bool(failed))
+    poor = 0
+    for seed in range(args.first, args.first + args.quality_cases):
+        hard = quality.random_case(seed, QUALITY_COUNT)
+        if faults := list(quality.faults(hard)):
+            poor += 1
+            print(f"seed {seed}: {'; '.join(faults)}\n  {hard.name}", flush=True)
+    print(f"{args.quality_cases} cases of several users: {poor} with a poor answer")
+    sys.exit(bool(failed or poor))

@@ -18,7 +18,7 @@ from risbf_torch.experiments.comparison import DEFAULT_COUNT, compare
 from risbf_torch.experiments.export import write_table
 from risbf_torch.experiments.knowledge import PILOT_SETTINGS
 from risbf_torch.experiments.methods import Setup, is_checkpoint
-from risbf_torch.experiments.rows import Row, write_rows
+from risbf_torch.experiments.rows import ResultRow, write_rows
 from risbf_torch.experiments.supply import Supply
 from risbf_torch.experiments.table import Comparison, describe_failure
 from risbf_torch.experiments.text import value_text
@@ -270,8 +270,8 @@ def _write(args: argparse.Namespace, stem: Path, table: Comparison, sweep: _Swee
 
     axis, rows = sweep.axis, []
     for row in table.rows:
-        figures = {key: row[key] for key in Row._fields if key in row}
-        own = Row(panel="", curve=row["method"], x=row[axis], against=table.against, **figures)
+        figures = {key: row[key] for key in ResultRow._fields if key in row}
+        own = ResultRow(panel="", curve=row["method"], x=row[axis], against=table.against, **figures)
         is_base = own.curve == table.against
         rows.append(own._replace(against="", gain=math.nan, gain_ci95=math.nan) if is_base else own)
     links = [setup.record() | {"snr_db": snr} for setup, snr in zip(sweep.setups, sweep.snr_dbs, strict=True)]

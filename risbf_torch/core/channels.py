@@ -19,7 +19,7 @@ from risbf_torch import checks
 from risbf_torch.core.coupling import arriving, check_passive, from_impedances
 from risbf_torch.core.factors import factorise
 from risbf_torch.core.joining import collate, concatenated
-from risbf_torch.core.layout import AXES, SHARED_BY_USERS, Layout, broadcasts
+from risbf_torch.core.layout import AXES, SHARED_BY_USERS, ChannelAxes, broadcasts
 
 _OPTIONAL_PARTS = ("h_sd", "coupling")
 
@@ -109,7 +109,7 @@ class Channels:
             wideband, multiuser: As in `Channels`.
         """
         ohms = checks.positive("reference_ohms", reference_ohms)
-        layout = Layout(bool(wideband), bool(multiuser))
+        layout = ChannelAxes(bool(wideband), bool(multiuser))
         given = {"z_sr": z_sr, "z_rd": z_rd, "z_sd": z_sd, "impedance": impedance}
         parts, _ = layout.checked({n: z for n, z in given.items() if n != "z_sd" or z is not None})
         z = {name: layout.canonical(name, part) for name, part in parts.items()}
@@ -196,8 +196,8 @@ class Channels:
         )
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(self.wideband, self.multiuser)
+    def _layout(self) -> ChannelAxes:
+        return ChannelAxes(self.wideband, self.multiuser)
 
     @property
     def parts(self) -> dict[str, Tensor]:

@@ -28,7 +28,7 @@ SHARED_BY_USERS = ("h_sr", "coupling", "first", "z_sr", "impedance")
 _OF_THE_PANEL = ("coupling", "impedance")
 
 
-class Layout(NamedTuple):
+class ChannelAxes(NamedTuple):
     """Whether the tensors have a subcarrier axis and a user axis."""
 
     wideband: bool

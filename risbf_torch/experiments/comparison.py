@@ -17,7 +17,7 @@ from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.experiments import progress as progress_bar
 from risbf_torch.experiments.feasibility import InfeasibleError
-from risbf_torch.experiments.grid import GridPoint, Method, plan, read_methods
+from risbf_torch.experiments.grid import ComparedMethod, GridPoint, plan, read_methods
 from risbf_torch.experiments.methods import Setup, is_checkpoint
 from risbf_torch.experiments.supply import Supply, longest_chunk
 from risbf_torch.experiments.sweep import run_point
@@ -171,7 +171,7 @@ def _keeping(table: Comparison) -> Iterator[None]:
         raise
 
 
-def _warm_up(methods: Sequence[Method], place: GridPoint) -> None:
+def _warm_up(methods: Sequence[ComparedMethod], place: GridPoint) -> None:
     """Solve one channel, so that loading the kernel and the shipped weights counts in no method's time."""
     setup, point = place.setup, place.point
     one = point.supply.part(0, 1)

@@ -39,7 +39,7 @@ _NESTED_ATTRIBUTES = {"behind": 1, "user_positions": 2}
 _OWN_SETTINGS = ("effort", "estimation_error", *PILOT_SETTINGS, *_SWITCHES)
 
 
-class Method(NamedTuple):
+class ComparedMethod(NamedTuple):
     """One of the methods of a comparison, with the settings that it has for itself."""
 
     name: str
@@ -73,7 +73,7 @@ class GridPoint:
         return facts | {key: fact for key, fact in first.items() if all(o.get(key) == fact for o in others)}
 
 
-def read_methods(methods: Any) -> list[Method]:
+def read_methods(methods: Any) -> list[ComparedMethod]:
     """Check the argument `methods`."""
     if isinstance(methods, Mapping):
         named = list(methods.items())
@@ -100,7 +100,7 @@ def read_methods(methods: Any) -> list[Method]:
                 checks.one_of(key, value, (False, True))
         if settings.get("effort") is not None and not takes_effort(method):
             raise ValueError(f"effort belongs to {' and '.join(WITH_EFFORT)}, not to method {name!r}")
-        listed.append(Method(name, method, settings))
+        listed.append(ComparedMethod(name, method, settings))
     return listed
 
 
@@ -112,7 +112,7 @@ def _default_name(method: Any) -> str:
 
 
 def plan(
-    methods: Sequence[Method],
+    methods: Sequence[ComparedMethod],
     supply: Supply,
     settings: dict[str, Any],
     changes: dict[str, Any],
@@ -195,7 +195,7 @@ def _label(value: Any) -> Any:
 
 
 def _grid_point(
-    methods: Sequence[Method],
+    methods: Sequence[ComparedMethod],
     labels: dict[str, Any],
     values: dict[str, Any],
     supply: Supply,

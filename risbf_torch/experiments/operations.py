@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from risbf_torch.experiments.rows import Row
+from risbf_torch.experiments.rows import ResultRow
 
 HEADER = ("panel", "curve", "iterations", "multiplications")
 # The sizes of Fig. 4.
@@ -24,7 +24,7 @@ def multiplications(curve: str, n_ris: int, iterations: float) -> float | None:
     return None
 
 
-def table(rows: Sequence[Row], power_dbm: float) -> Iterator[tuple[str, str, float, float]]:
+def table(rows: Sequence[ResultRow], power_dbm: float) -> Iterator[tuple[str, str, float, float]]:
     """The counts of Fig. 4's `rows` at one power."""
     for row in rows:
         count = multiplications(row.curve, int(row.panel.split()[0]), row.iterations)

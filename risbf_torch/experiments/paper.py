@@ -15,7 +15,7 @@ from risbf_torch.experiments import operations, plots
 from risbf_torch.experiments.export import write_json, write_table
 from risbf_torch.experiments.knowledge import Knowledge
 from risbf_torch.experiments.progress import progress
-from risbf_torch.experiments.rows import Row, summarise, write_rows
+from risbf_torch.experiments.rows import ResultRow, summarise, write_rows
 from risbf_torch.experiments.supply import Supply
 from risbf_torch.experiments.sweep import Curve, Point, run_point
 from risbf_torch.io.disk import together
@@ -57,7 +57,7 @@ class FigurePoint(NamedTuple):
     point: Point
 
 
-def measure(place: FigurePoint, advance: Callable[[int], object]) -> list[Row]:
+def measure(place: FigurePoint, advance: Callable[[int], object]) -> list[ResultRow]:
     """The rows of one point. `advance` is called with each number of channels that a curve has finished."""
     return summarise(place.panel, place.x, place.point.curves, run_point(place.point, advance))
 
@@ -155,7 +155,7 @@ FIGURES = {
 }  # fmt: skip
 
 
-def reproduce(name: str, folder: Path, count: int, seed: int) -> list[Row]:
+def reproduce(name: str, folder: Path, count: int, seed: int) -> list[ResultRow]:
     """Write `name`.png, .pdf, .csv and .json in `folder`, going on from any points already finished."""
     figure = FIGURES[name]
     points = list(figure.points(count, seed))
@@ -183,13 +183,13 @@ def reproduce(name: str, folder: Path, count: int, seed: int) -> list[Row]:
     return rows
 
 
-def measure_remaining(points: list[FigurePoint], folder: Path, settings: dict[str, Any]) -> list[Row]:
+def measure_remaining(points: list[FigurePoint], folder: Path, settings: dict[str, Any]) -> list[ResultRow]:
     """The rows of all `points`. Each is saved in `folder`/points when it is done, and not measured again."""
     # The name carries the settings, so runs that differ never mix their points, nor destroy each other's.
     digest = hashlib.sha256(json.dumps([__version__, settings]).encode()).hexdigest()[:12]
     path = folder / "points" / f"{settings['figure']}-{digest}.json"
     try:
-        done = [[Row(*row) for row in rows] for rows in json.loads(path.read_bytes())["points"]]
+        done = [[ResultRow(*row) for row in rows] for rows in json.loads(path.read_bytes())["points"]]
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         done = []
     work = [len(place.point.curves) * place.point.supply.count for place in points]

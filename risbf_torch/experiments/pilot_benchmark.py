@@ -18,7 +18,7 @@ from risbf_torch.experiments import plots
 from risbf_torch.experiments.knowledge import PILOT_SETTINGS, Knowledge, KnowledgePlanner, PilotScheme
 from risbf_torch.experiments.methods import Setup, make_solver
 from risbf_torch.experiments.paper import FigurePoint, measure_remaining
-from risbf_torch.experiments.rows import Row, write_rows
+from risbf_torch.experiments.rows import ResultRow, write_rows
 from risbf_torch.experiments.supply import Supply
 from risbf_torch.experiments.sweep import Curve, Point
 from risbf_torch.io.disk import together
@@ -71,7 +71,7 @@ def _with_redrawn_patterns(knowledge: Knowledge) -> Knowledge:
     )
 
 
-def reproduce(folder: Path, count: int, seed: int) -> list[Row]:
+def reproduce(folder: Path, count: int, seed: int) -> list[ResultRow]:
     """Write pilots.png, .pdf, .csv and .json in `folder`, going on from any points already finished."""
     scenario, snr_db = PRESETS[NAME]
     supply, setup = Supply(scenario, count, seed), Setup(1, Panel(None), scenario.n_users, seed=seed)
@@ -99,7 +99,7 @@ def reproduce(folder: Path, count: int, seed: int) -> list[Row]:
     nan = math.nan
     for label, rates in PUBLISHED.items():
         rows += [
-            Row("", label, n, rate, nan, "", nan, nan, nan, 0)
+            ResultRow("", label, n, rate, nan, "", nan, nan, nan, 0)
             for n, rate in zip(N_PATTERNS, rates, strict=True)
         ]
     with together():
@@ -108,7 +108,7 @@ def reproduce(folder: Path, count: int, seed: int) -> list[Row]:
     return rows
 
 
-def _figure(rows: list[Row], count: int) -> Figure:
+def _figure(rows: list[ResultRow], count: int) -> Figure:
     title = f"3 users, 8 antennas, 100 elements with continuous phases, {count} realisations"
     figure = plots.curves({"sum rate (bit/s/Hz)": rows}, "pilot patterns", title, {})
     figure.set_size_inches(9.5, 5.4)

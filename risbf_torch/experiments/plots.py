@@ -16,7 +16,7 @@ from risbf_torch import plot
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.solution import Solution
-from risbf_torch.experiments.rows import Row
+from risbf_torch.experiments.rows import ResultRow
 from risbf_torch.experiments.table import Comparison
 from risbf_torch.experiments.text import value_text
 from risbf_torch.io.disk import atomic
@@ -108,11 +108,11 @@ def _x_label(key: str) -> str:
     return _X_LABELS.get(key, key.replace("_", " "))
 
 
-def _rows(table: Comparison, x: str, y: str) -> list[Row]:
+def _rows(table: Comparison, x: str, y: str) -> list[ResultRow]:
     """The table with the key `y` in the place of the rate, and the other swept settings as panels."""
     numeric = all(isinstance(row[x], int | float) and math.isfinite(row[x]) for row in table.rows)
     rows = [
-        Row(
+        ResultRow(
             ", ".join(f"{key} {value_text(key, row[key])}" for key in table.swept if key != x),
             row["method"],
             row[x] if numeric else _literal(value_text(x, row[x])),
@@ -140,11 +140,11 @@ def _short(name: str) -> str:
 
 
 def comparison(
-    rows: Sequence[Row],
+    rows: Sequence[ResultRow],
     x_label: str,
     title: str,
     rate_label: str,
-    other_rates: Mapping[str, Sequence[Row]] | None = None,
+    other_rates: Mapping[str, Sequence[ResultRow]] | None = None,
     new: Callable[..., Figure] = Figure,
 ) -> Figure:
     """The rates, any `other_rates`, and the paired gains. With one point, the methods stand side by side."""
@@ -163,7 +163,7 @@ def comparison(
     return figure
 
 
-def _by_scale(rows: Sequence[Row]) -> list[list[str]]:
+def _by_scale(rows: Sequence[ResultRow]) -> list[list[str]]:
     """The curves that have gains, in two groups if the large gains would flatten the small ones."""
     sizes: dict[str, float] = {}
     for row in rows:
@@ -177,7 +177,7 @@ def _by_scale(rows: Sequence[Row]) -> list[list[str]]:
 
 
 def curves(
-    rates: Mapping[str, Sequence[Row]],
+    rates: Mapping[str, Sequence[ResultRow]],
     x_label: str,
     title: str,
     gains: Mapping[str, Sequence[str]],

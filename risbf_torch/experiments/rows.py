@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from risbf_torch.experiments.export import write_json, write_table
-from risbf_torch.experiments.sweep import Curve, Measurement
+from risbf_torch.experiments.sweep import Curve, SweptRates
 from risbf_torch.statistics import mean_and_interval
 
 
-class Row(NamedTuple):
+class ResultRow(NamedTuple):
     """One curve at one value `x` of the swept setting, in the column of axes that is titled `panel`.
 
     Rates are means over `count` channels in bit/s/Hz, with the half-widths of their 95% intervals.
@@ -32,8 +32,8 @@ class Row(NamedTuple):
 
 
 def summarise(
-    panel: str, x: float | None, curves: Sequence[Curve], measured: Mapping[str, Measurement]
-) -> list[Row]:
+    panel: str, x: float | None, curves: Sequence[Curve], measured: Mapping[str, SweptRates]
+) -> list[ResultRow]:
     """The rows of one point. With `x` None there is one for each iteration of the solvers' histories."""
     columns = {
         label: each.rates[None] if each.history is None else each.history.T
@@ -50,19 +50,21 @@ def summarise(
                 gain = mean_and_interval(rates - other[min(step, len(other) - 1)])
             place = panel, curve.label, step if x is None else x
             iterations = measured[curve.label].iterations
-            rows.append(Row(*place, *mean_and_interval(rates), curve.against, *gain, iterations, len(rates)))
+            rows.append(
+                ResultRow(*place, *mean_and_interval(rates), curve.against, *gain, iterations, len(rates))
+            )
     return rows
 
 
 def write_rows(
     stem: Path,
-    rows: Sequence[Row],
+    rows: Sequence[ResultRow],
     x_name: str,
     settings: dict[str, Any],
     extra: Mapping[str, Sequence[float]] | None = None,
 ) -> None:
     """Write `stem`.csv, with any `extra` columns, and the settings that made it in `stem`.json."""
-    header = [x_name if name == "x" else name for name in Row._fields] + list(extra or ())
+    header = [x_name if name == "x" else name for name in ResultRow._fields] + list(extra or ())
     lines = ([*row, *more] for row, *more in zip(rows, *(extra or {}).values(), strict=True))
     write_table(Path(f"{stem}.csv"), header, lines)
     write_json(Path(f"{stem}.json"), settings)

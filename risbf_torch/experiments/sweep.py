@@ -50,7 +50,7 @@ class Point:
     weights: Sequence[float] | None = None
 
 
-class Measurement(NamedTuple):
+class SweptRates(NamedTuple):
     """What one curve reached at one point. Rates are in bit/s/Hz, on the true channels.
 
     Attributes:
@@ -97,7 +97,7 @@ def run_point(
     advance: Callable[[int], object],
     longest: int = LONGEST_CHUNK,
     on_failure: Callable[[str, Exception], None] | None = None,
-) -> dict[str, Measurement]:
+) -> dict[str, SweptRates]:
     """Measure every curve of `point` on the same channels.
 
     Args:
@@ -137,13 +137,13 @@ def run_point(
     }
 
 
-def _joined(chunks: list[tuple[Any, ...]], estimate_seconds: float | None) -> Measurement:
+def _joined(chunks: list[tuple[Any, ...]], estimate_seconds: float | None) -> SweptRates:
     def joined(parts: Sequence[Tensor]) -> Any:
         return None if parts[0] is None else torch.cat(list(parts)).double().numpy(force=True)
 
     rates, users, expected, history, iterations, seconds = zip(*chunks, strict=True)
     count = sum(map(len, rates))
-    return Measurement(
+    return SweptRates(
         joined(rates),
         joined(users),
         joined(expected),

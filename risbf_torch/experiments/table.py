@@ -14,7 +14,7 @@ import numpy as np
 from risbf_torch import checks
 from risbf_torch.experiments import text
 from risbf_torch.experiments.export import write_json, write_table
-from risbf_torch.experiments.sweep import Measurement
+from risbf_torch.experiments.sweep import SweptRates
 from risbf_torch.io.disk import PathLike, atomic, together
 from risbf_torch.io.results import check_target
 from risbf_torch.statistics import mean_and_interval
@@ -41,7 +41,7 @@ class Entry:
 
     point: Mapping[str, Any]
     method: str
-    measurement: Measurement
+    measurement: SweptRates
     weights: Sequence[float] | None = None
     data_share: float | None = None
 

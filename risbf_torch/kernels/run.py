@@ -18,11 +18,11 @@ from torch import Tensor
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import UTILITIES
 from risbf_torch.kernels import loop
-from risbf_torch.kernels.workspace import Sizes, Workspace, allocate, tables_of
+from risbf_torch.kernels.workspace import Workspace, WorkspaceSizes, allocate, tables_of
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.results import NEGLIGIBLE_RATE
-from risbf_torch.problem.schedule import MOST_SINGLE_SNR, SOFTNESS, Schedule, Start
+from risbf_torch.problem.schedule import EXACT, MOST_SINGLE_SNR, SOFTNESS, Schedule, Start
 
 # A chunk is short, so that Ctrl-C is heard and copies stay small.
 _CHUNK_BYTES = 2**23
@@ -32,6 +32,7 @@ _THREAD_BYTES = 2**19
 _KEPT_BYTES, _KEPT_SPACES = 2**23, 8
 _EACH = ("snr_db", "weights", "states", "phases", "precoder")  # the inputs that may differ by channel
 _HARD_TURN, _NO_NOISE = np.full(1, 1 / SOFTNESS, complex), np.zeros((1, 0), complex)
+_failures: dict[str, str] = {}
 _idle: dict[Any, Workspace] = {}
 
 
@@ -46,11 +47,11 @@ class _Layout:
         self.real: Any = np.float32 if single else np.float64
         ends = (n_tx, n_rx) if n_users == 1 else (n_rx, n_tx)
         (n_tables, n_basis, _), n_paths, k = batch.relaxation.basis.shape, wiring.n_paths, batch.n_subcarriers
-        self.sizes = Sizes(
+        self.sizes = WorkspaceSizes(
             k, n_users, batch.n_streams, *ends, n_paths, wiring.n_controls, n_basis, n_tables > 1, n_pooled
         )
         self.precoder, self.phi = (k, n_users, n_tx, batch.n_streams), (n_tables, n_paths)
-        self.kind = f"{'one user' if n_users == 1 else 'several users'} in {self.dtype.__name__}"
+        self.kind = _kind(batch)
         self.relaxation, self.no_hop = tables_of(batch.relaxation, self.real), np.empty((1, 0, 0), self.real)
         self.channel_bytes = k * (n_paths * (n_tx + n_users * n_rx)) * batch.dtype.itemsize
 
@@ -71,6 +72,27 @@ class _Layout:
             _idle[self.sizes, self.real, thread] = workspace
             for key in list(_idle)[:-_KEPT_SPACES]:
                 _idle.pop(key, None)
+
+
+def prepare(batch: Batch) -> str | None:
+    """Compile or load the kernel for this kind of batch. Returns why that failed, or None if it did not."""
+    kind = _kind(batch)
+    if not (loop.descend.is_ready(kind) or kind in _failures):
+        layout = _Layout(batch)
+        given = _inputs(batch, Start(), layout.dtype)._replace(rows=np.zeros((3, 0), np.int64))
+        arguments = layout.borrow(), layout.relaxation, EXACT, given, layout.outcome(0), *[layout.no_hop] * 3
+        try:
+            loop.descend(kind, *arguments)
+        except Exception as error:  # Numba's internals, which the compiler uses, can fail in any way
+            _failures[kind] = (
+                f"it does not compile ({type(error).__name__}: {' '.join(str(error).split())[:200]})"
+            )
+    return _failures.get(kind)
+
+
+def _kind(batch: Batch) -> str:
+    """What decides the types of the kernel's arguments."""
+    return f"{'one user' if batch.n_users == 1 else 'several users'} in {str(batch.dtype).removeprefix('torch.')}"
 
 
 def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = False) -> Outcome:

@@ -22,7 +22,7 @@ from risbf_torch.problem.water_filling import chirp
 _RESIDENT_BYTES = 2**26
 
 
-class Sizes(NamedTuple):
+class WorkspaceSizes(NamedTuple):
     """The dimensions that decide the size of a workspace."""
 
     n_subcarriers: int
@@ -232,7 +232,7 @@ def tables_of(relaxation: Relaxation, real: Any) -> RelaxationTables:
     )  # fmt: skip
 
 
-def allocate(sizes: Sizes, real: Any) -> Workspace:
+def allocate(sizes: WorkspaceSizes, real: Any) -> Workspace:
     """All that one thread needs to solve channels of these `sizes`, in the precision `real`."""
     k, n_users, n_streams, n_in, n_out, n_paths, n_controls, n_basis, per_subcarrier, n_finalists = sizes
     n, side, other = n_users * n_streams, min(n_in, n_out), max(n_in, n_out)

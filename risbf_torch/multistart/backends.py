@@ -33,7 +33,7 @@ def choose(backend: str, batch: Batch, obstacle: str | None = None) -> Descend:
     if not batch.link_kind.IS_LINEAR:
         obstacle = "cannot solve coupled channels"
     if obstacle is None:
-        kernel = load_kernel()
+        kernel = kernel_for(batch)
         if not isinstance(kernel, str):
             return kernel.descend
         obstacle = f"is not available: {kernel}"
@@ -56,8 +56,14 @@ def gradient_or_device(batch: Batch, trains: bool = False) -> str | None:
     return None
 
 
+def kernel_for(batch: Batch) -> ModuleType | str:
+    """`kernels.run`, ready for this kind of batch; or why it cannot be."""
+    kernel = _load_kernel()
+    return kernel if isinstance(kernel, str) else kernel.prepare(batch) or kernel
+
+
 @functools.cache
-def load_kernel() -> ModuleType | str:
+def _load_kernel() -> ModuleType | str:
     """`kernels.run`, or why there is none. Numba is slow to import, so this waits until needed."""
     try:
         import numba

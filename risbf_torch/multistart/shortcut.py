@@ -17,7 +17,7 @@ from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import MAX_SNR_DB
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import UTILITIES, Utility
-from risbf_torch.multistart.backends import load_kernel
+from risbf_torch.multistart.backends import kernel_for
 from risbf_torch.multistart.passes import Passes
 from risbf_torch.problem.arguments import checked_batch
 from risbf_torch.problem.batch import Batch
@@ -117,5 +117,5 @@ def _prepare(passes: Passes, batch: Batch) -> Any:
     plain = plain and batch.panel is not None and batch.panel.transmission is None
     if not plain or channels.multiuser != (batch.n_users > 1) or not passes.is_one_descent(batch):
         return False
-    kernel = load_kernel()
+    kernel = kernel_for(batch)
     return False if isinstance(kernel, str) else kernel.Repeat(batch, passes.first_start(batch))

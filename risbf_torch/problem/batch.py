@@ -17,7 +17,7 @@ from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import without_autocast
 from risbf_torch.core.star import two_sided_paths
 from risbf_torch.core.utility import Utility
-from risbf_torch.problem.coupled import Coupled
+from risbf_torch.problem.coupled import CoupledLink
 from risbf_torch.problem.link import Link
 from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.paths import Paths
@@ -81,7 +81,7 @@ class Batch:
         rank = paths[0].shape[-2] // n_ris
         self.wiring = wiring_of(panel, n_ris, rank, side, channels.is_cascaded, coupled, two_sided)
         self.relaxation = relaxation_of(self.wiring)
-        self.link_kind: type[Link] = Coupled if coupled else Paths
+        self.link_kind: type[Link] = CoupledLink if coupled else Paths
         self.may_resonate = coupled
         if len(self.relaxation.basis) not in (1, self.n_subcarriers):
             raise ValueError(

@@ -32,7 +32,7 @@ def coupled_layers(count: int = 32) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Coupled:
+class CoupledLink:
     """A `Link` with one path for each element. Its beams hold the field that arrives from the senders alone.
 
     Attributes:
@@ -46,7 +46,7 @@ class Coupled:
     coupling: Tensor
 
     @classmethod
-    def of(cls, hops: list[Tensor], n_users: int = 1) -> Coupled:
+    def of(cls, hops: list[Tensor], n_users: int = 1) -> CoupledLink:
         *linear, coupling = hops
         return cls(Paths.of(linear, n_users), coupling if n_users == 1 else coupling.mT)
 
@@ -89,18 +89,18 @@ class Coupled:
     def at(self, phi: Tensor) -> CoupledResponse:
         return CoupledResponse(self, phi)
 
-    def receive_side(self) -> Coupled:
+    def receive_side(self) -> CoupledLink:
         return replace(self, paths=self.paths.receive_side())
 
 
 class CoupledResponse:
-    """The `Response` of `Coupled`, from one LU factorisation of the loop I - S Phi.
+    """The `Response` of `CoupledLink`, from one LU factorisation of the loop I - S Phi.
 
     The receiver hears the senders' field through receive Phi (I - S Phi)^-1. With that as its second hop,
     and coefficients of 1, an uncoupled link has the same channel, and answers all but the gradient in phi.
     """
 
-    def __init__(self, link: Coupled, phi: Tensor) -> None:
+    def __init__(self, link: CoupledLink, phi: Tensor) -> None:
         self.link, self.phi = link, phi
         # Extrapolation leaves the hull of the states, where a load would amplify and the loop may resonate.
         # So the loop, and only the loop, sees such a coefficient at the edge of the unit disc.
@@ -154,7 +154,7 @@ class CoupledResponse:
 
 
 class _CoupledSweep:
-    """The `Sweep` of `Coupled`, by the Woodbury identity, with no further factorisation of the loop.
+    """The `Sweep` of `CoupledLink`, by the Woodbury identity, with no further factorisation of the loop.
 
     If the loads P change by the diagonal matrix D, they send out the further waves T x, where x were the
     waves that arrived there, T = (I - D W[P, P])^-1 D, and W = (I - S Phi)^-1 S takes a wave from one load to

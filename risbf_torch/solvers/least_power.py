@@ -111,7 +111,7 @@ def _exact_mode(n_streams: int, panel: Panel, utility: str, seed: int, backend: 
         return DACBPG(n_streams, panel=panel, utility=utility, seed=seed, backend=backend, **depth)
 
 
-def _for_one_user(solver: _Solver, targets: _Targets) -> _Candidate:
+def _for_one_user(solver: _Solver, targets: _Targets) -> _PoweredSetting:
     """Maximise the rate near the power that the target needs. The setting found there needs the least."""
     channels, (snr_db, highest_db) = targets.channels, targets.first_snr_db()
     found = solver.solve(channels, snr_db)
@@ -127,7 +127,7 @@ def _for_one_user(solver: _Solver, targets: _Targets) -> _Candidate:
     return targets.candidate(found, snr_db)
 
 
-def _for_several_users(solver: _Solver, targets: _Targets) -> _Candidate:
+def _for_several_users(solver: _Solver, targets: _Targets) -> _PoweredSetting:
     """A few solves, each at the least power so far, with the targets as the users' weights.
 
     At the least power, the largest least ratio of rate to target is 1, so "min" is the matching utility.
@@ -151,7 +151,7 @@ def _for_several_users(solver: _Solver, targets: _Targets) -> _Candidate:
             found = fresh.solve(channels, snr_db, weights=targets.rates, utility=kind)
         other = targets.candidate(found, snr_db)
         cheaper = other.downlink.snr < best.downlink.snr
-        best = _Candidate(
+        best = _PoweredSetting(
             _choose(best.solution, found, cheaper.reshape(snr_db.shape)),
             _where(cheaper, other.h, best.h),
             _where_each(cheaper, other.downlink, best.downlink),
@@ -196,7 +196,7 @@ def _check_rates(rates: Any, channels: Channels) -> Tensor:
     return given.to(channels.device, torch.float64).expand(*shape, channels.n_users)
 
 
-class _Candidate(NamedTuple):
+class _PoweredSetting(NamedTuple):
     """A solver's RIS setting, the channels [batch, K, U, n_rx, n_tx] that it makes, and their least power."""
 
     solution: Solution
@@ -255,17 +255,19 @@ class _Targets:
         guess_db = torch.where(guess_db.isneginf(), highest_db - _HIGHEST_RECEIVED_DB, guess_db)
         return guess_db.minimum(highest_db).clamp_min(-MAX_SNR_DB), highest_db
 
-    def candidate(self, found: Solution, snr_db: Tensor) -> _Candidate:
+    def candidate(self, found: Solution, snr_db: Tensor) -> _PoweredSetting:
         """The least power for the RIS setting of `found`, a solution at `snr_db`."""
         channels, n_users = self.channels, self.channels.n_users
         h = self._matrices(channels.check_phi("phi", found.phi, self.shape).to(torch.complex128))
         item = (channels.n_subcarriers, n_users * channels.n_rx, channels.n_tx)
         h = h.expand(*self.shape, *item).reshape(-1, item[0], n_users, channels.n_rx, channels.n_tx)
         if n_users == 1:
-            return _Candidate(found, h, power_control.single_user(h, self.nats, self.error, self.n_streams))
+            return _PoweredSetting(
+                found, h, power_control.single_user(h, self.nats, self.error, self.n_streams)
+            )
         precoder = found.precoder.reshape(*h.shape[:3], -1, self.n_streams).to(h.dtype)
         start = Downlink(10 ** (snr_db.reshape(-1) / 10), precoder / math.sqrt(n_users * self.n_streams))
-        return _Candidate(
+        return _PoweredSetting(
             found, h, power_control.several_users(h, self.nats, self.error, start, _FIRST_PASSES)
         )
 
@@ -279,7 +281,7 @@ class _Targets:
         chunks = [slice(first, first + length) for first in range(0, len(channels), length)]
         return torch.cat([channels[chunk].received(phi[chunk]) for chunk in chunks])
 
-    def solution(self, best: _Candidate) -> Solution:
+    def solution(self, best: _PoweredSetting) -> Solution:
         """`best` in the caller's shapes and precision, with rates that are computed from those values."""
         channels, (found, h, downlink) = self.channels, best
         if channels.n_users > 1 and channels.n_rx > 1:

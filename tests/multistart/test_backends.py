@@ -3,7 +3,9 @@
 import os
 
 import pytest
-from helpers import python
+from helpers import channels, python
+
+import risbf_torch as rb
 
 WITHOUT_KERNEL = """
 import warnings, risbf_torch as rb
@@ -29,3 +31,21 @@ def test_without_numba_auto_uses_torch_with_one_warning(cause, tmp_path):
     assert warning.startswith("1 ")
     assert cause in warning
     assert cause in refusal
+
+
+def test_a_kernel_that_does_not_compile_gives_way_to_torch(monkeypatch):
+    from risbf_torch.kernels import loop, run
+    from risbf_torch.multistart import shortcut
+
+    def fail(*_):
+        raise AttributeError("no such attribute in this Numba")
+
+    monkeypatch.setattr(loop.descend, "_ready", {})
+    monkeypatch.setattr(loop.descend, "_compile", fail)
+    monkeypatch.setattr(run, "_failures", {})
+    monkeypatch.setattr(shortcut, "_prepared", {})
+    with pytest.warns(RuntimeWarning, match="does not compile.*this Numba"):
+        found = rb.solve(channels(()), 0.0, 2)
+    assert found.rate.equal(rb.solve(channels(()), 0.0, 2, backend="torch").rate)
+    with pytest.raises(ValueError, match="does not compile"):
+        rb.solve(channels(()), 0.0, 2, backend="numba")

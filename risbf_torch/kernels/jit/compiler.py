@@ -161,6 +161,10 @@ class Kernel:
         _enable_cache(self._dispatcher)
         _load_directly(self._dispatcher._cache)
 
+    def is_ready(self, kind: str) -> bool:
+        """Whether this process has compiled or loaded it for `kind`."""
+        return kind in self._ready
+
     def __call__(self, kind: str, *args: Any) -> None:
         """Run it. The types of `args` must depend on `kind` alone, since nothing checks them again."""
         if kind not in self._ready:
@@ -208,7 +212,9 @@ def _load_directly(cache: Any) -> None:
 
     def load(signature: Any, context: Any) -> Any:
         try:
-            return cache._load_overload(signature, context)
+            loaded = cache._load_overload(signature, context)
+            # Numba numbers its files without a lock, so an index may name the file of another kernel.
+            return loaded if loaded is None or loaded.signature.args == tuple(signature) else None
         except Exception:  # a cut file raises whatever unpickling it does
             with contextlib.suppress(OSError):
                 cache.flush()  # or saving would read the same index again
