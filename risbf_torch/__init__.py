@@ -27,7 +27,7 @@ from risbf_torch.solvers.least_power import least_power
 from risbf_torch.solvers.precode import precode
 from risbf_torch.tuning.loop import tune
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "DACBPG",
     "Channels",

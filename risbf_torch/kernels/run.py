@@ -29,6 +29,7 @@ _CHUNK_BYTES = 2**23
 _CHUNK_CHANNELS = 64
 # Less work than this, in bytes of channel, is not worth starting a thread for.
 _THREAD_BYTES = 2**19
+_SLOW_BYTES = 2**29
 _KEPT_BYTES, _KEPT_SPACES = 2**23, 8
 _EACH = ("snr_db", "weights", "states", "phases", "precoder")  # the inputs that may differ by channel
 _HARD_TURN, _NO_NOISE = np.full(1, 1 / SOFTNESS, complex), np.zeros((1, 0), complex)
@@ -90,9 +91,15 @@ def prepare(batch: Batch) -> str | None:
     return _failures.get(kind)
 
 
+def is_slow(work: int, schedule: Schedule) -> bool:
+    """Whether one channel of `work` bytes over all its starts could keep Ctrl-C waiting."""
+    return work * max(len(schedule.layers), schedule.closing_steps) > _SLOW_BYTES
+
+
 def _kind(batch: Batch) -> str:
     """What decides the types of the kernel's arguments."""
-    return f"{'one user' if batch.n_users == 1 else 'several users'} in {str(batch.dtype).removeprefix('torch.')}"
+    users = "one user" if batch.n_users == 1 else "several users"
+    return f"{users} in {str(batch.dtype).removeprefix('torch.')}"
 
 
 def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = False) -> Outcome:
@@ -120,7 +127,7 @@ def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = Fals
             loop.descend(layout.kind, workspace, layout.relaxation, schedule, own, part, *arrays[:3])
         layout.give_back(workspace, thread)
 
-    _share(solve, _chunks(size, work, n_threads), n_threads, given.stop, work > _CHUNK_BYTES)
+    _share(solve, _chunks(size, work, n_threads), n_threads, given.stop, is_slow(work, schedule))
     if not math.isfinite(out.user_rates.sum()):
         _idle.clear()
         raise batch.not_finite()
@@ -160,6 +167,8 @@ class Repeat:
             setting: [1, n_ris], in place of the prepared start.
         """
         layout, arrays = self.layout, []
+        if is_slow(layout.channel_bytes, schedule):
+            return None
         for hop, shape in zip(hops, self.hops, strict=True):
             if hop.requires_grad or hop.is_conj() or not hop.is_contiguous():
                 return None

@@ -44,7 +44,7 @@ def family_of(multiuser: bool, utility: Utility = "sum") -> str:
     """Which of the tuned schedules and shipped networks suit a problem, by the name of `DACBPG`'s `init`."""
     if not multiuser:
         return "annealed"
-    return "fair" if utility in ("min", "log") else "multiuser"
+    return "fair" if utility == "min" else "multiuser"
 
 
 def shipped_name(n_states: int, family: str) -> str:

@@ -37,9 +37,9 @@ def test_no_import_runs_against_the_order_of_the_page():
     for path, tree in TREES.items():
         own = order.get(path.relative_to(SOURCE).parts[0].removesuffix(".py"), len(order))
         for name in imports(tree):
-            if name.startswith("risbf_torch.") and name != "risbf_torch.__version__":
-                if order.get(name.split(".")[1], len(order)) > own:
-                    against.append(f"{path.relative_to(SOURCE)} imports {name}")
+            ours = name.startswith("risbf_torch.") and name != "risbf_torch.__version__"
+            if ours and order.get(name.split(".")[1], len(order)) > own:
+                against.append(f"{path.relative_to(SOURCE)} imports {name}")
     assert against == []
 
 
