@@ -4,10 +4,13 @@ python -m benchmarks.scaling [SECTION ...]
 """
 
 import argparse
+import contextlib
 import itertools
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from dataclasses import replace
 from functools import partial
@@ -127,9 +130,44 @@ def panels() -> None:
     print_table("Panels", ["Case", "ms"], [[name, f"{1e3 * t:.3g}"] for name, t in seconds.items()])
 
 
+def cliffs() -> None:
+    """Pairs of sizes between which the cost could jump."""
+
+    def job(method: str, snr_db: float, count: int, **sizes: int | None) -> partial[rb.Solution]:
+        return partial(rb.solve, preset("rayleigh", n_rx=1, **sizes).draw(count), snr_db, method=method)
+
+    pairs = {
+        "search, 4 users: 4,000 and 40,000 elements": [
+            job("search", -30.0, 2, n_users=4, n_ris=n) for n in (4000, 40_000)
+        ],
+        "unfolded, 4 antennas: 30 and 300 users": [
+            job("unfolded", -10.0, 4, n_users=n, n_tx=4) for n in (30, 300)
+        ],
+        "search, 4 users: 25 and 24 elements": [
+            job("search", -10.0, 32, n_users=4, n_ris=n) for n in (25, 24)
+        ],
+    }
+    rows = []
+    for name, pair in pairs.items():
+        first, second = median_seconds(dict(enumerate(pair)), 3).values()
+        rows.append([name, f"{1e3 * first:.3g}", f"{1e3 * second:.4g}", f"{second / first:.1f}"])
+    print_table("ms for a call", ["Case", "First", "Second", "Ratio"], rows)
+
+
+def interrupt() -> None:
+    """How long a search of one large channel takes to hear Ctrl-C."""
+    channels = preset("rayleigh", n_users=4, n_rx=1, n_ris=64, n_subcarriers=3300).draw(1)
+    rb.solve(preset("rayleigh", n_users=4, n_rx=1).draw(1), 0.0)
+    threading.Timer(1.5, signal.raise_signal, [signal.SIGINT]).start()
+    start = time.perf_counter()
+    with contextlib.suppress(KeyboardInterrupt):
+        rb.solve(channels, 10.0, method="search")
+    print_table("Ctrl-C", ["s until it is heard"], [[f"{time.perf_counter() - start - 1.5:.2f}"]])
+
+
 SECTIONS = {
     section.__name__: section
-    for section in (alphabets, elements, subcarriers, memory, startup, compiling, panels)
+    for section in (alphabets, elements, subcarriers, memory, startup, compiling, panels, cliffs, interrupt)
 }
 
 if __name__ == "__main__":
