@@ -29,6 +29,21 @@ def table(rows: dict[str, Any], baselines: tuple[str, ...], count: int, seed: in
     print_table("bit/s/Hz", ["Case", "reference", *baselines, *OURS], lines)
 
 
+def fairness(seed: int) -> None:
+    """How near the networks come to exact mode under the fair utilities."""
+    measures = {"min": lambda rates: rates.amin(-1), "log": lambda rates: rates.log().mean(-1).exp()}
+    lines = []
+    for name, row in ROWS.items():
+        if has_users(row):
+            channels, line = stack(row, row.links(50, seed)), [f"`{name}`"]
+            for utility, measure in measures.items():
+                for method in OURS:
+                    found = solver(replace(row, uneven=False), method, utility=utility)(channels)
+                    line.append(f"{measure(found.user_rates).mean():.3f}")
+            lines.append(line)
+    print_table("bit/s/Hz", ["Case", *(f"{u}: {method}" for u in measures for method in OURS)], lines)
+
+
 def against_snr(path: Path, seed: int) -> None:
     row, powers = replace(ROWS["crowded-1bit"], n_users=6, uneven=False), range(-10, 25, 5)
     channels, figure = stack(row, row.links(50, seed)), Figure(figsize=(7.5, 4.2), layout="constrained")
@@ -49,4 +64,5 @@ if __name__ == "__main__":
     args = parser.parse_args()
     table({name: row for name, row in ROWS.items() if not has_users(row)}, ONE_USER, 100, args.seed)
     table({name: row for name, row in ROWS.items() if has_users(row)}, SEVERAL, 50, args.seed)
+    fairness(args.seed)
     against_snr(args.out / "users.png", args.seed)

@@ -1,6 +1,6 @@
 # @package _global_
-# What the four shipped networks for the utilities "min" and "log" have in common. They begin from a schedule
-# that benchmarks/annealing.py tuned on both utilities, so a short run on "min" is enough.
+# What the four shipped networks for the utility "min" have in common. They begin from a schedule that
+# benchmarks/annealing.py tuned, so a short run is enough.
 search_batches: 0
 model:
   n_streams: 1

@@ -174,7 +174,7 @@ class Repeat:
                 return None
             arrays.append(ndarray(shape, layout.real, hop.numpy()))
         arrays.append(layout.no_hop)
-        changes = {"snr_db": np.array([snr_db], float)}
+        changes: dict[str, Any] = {"snr_db": np.array([snr_db], float)}
         if self.multiuser:
             arrays[:2] = arrays[1::-1]
             changes["weights"] = self.given.weights if weights is None else np.array([weights], float)
@@ -206,7 +206,7 @@ def _array(value: Tensor, dtype: Any) -> ndarray:
     return np.ascontiguousarray(value.numpy(force=True), dtype)
 
 
-def _start_at(setting: ndarray, dtype: Any) -> dict[str, ndarray]:
+def _start_at(setting: ndarray, dtype: Any) -> dict[str, Any]:
     """The fields of `Inputs` that start at `setting`. Continuous phases are a soft start that is not soft."""
     if setting.dtype.kind == "c":
         return {"phases": np.ascontiguousarray(setting, dtype), "turns": _HARD_TURN, "noise": _NO_NOISE}

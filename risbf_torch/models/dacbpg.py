@@ -68,7 +68,7 @@ class DACBPG(nn.Module):
         learnable: True; or the kinds of parameter to learn, one or a list of "step", "extrapolation"
             and "annealing" (each layer's pull and SNR).
         init: With `learnable=True`, the initial parameters: "annealed" for a tuned schedule that suits one
-            user; "multiuser" for several users' sum, with 32 layers; or "fair" for "min" and "log", with 64.
+            user; "multiuser" for several users' sum, with 32 layers; or "fair" for "min", with 64.
             The last two take the soft start.
         extrapolation: False sets the extrapolation weights to 0 (learnable ones start there).
         start: "static", "hadamard", "random", "spectral" or "soft". By default static, or spectral

@@ -48,8 +48,8 @@ def load_pretrained(
 ) -> DACBPG:
     """A shipped network, in eval mode. The other arguments are those of `DACBPG`.
 
-    There are weights for 1, 2 and 3 bits and continuous phases: 8 layers for one user, 32 for several users'
-    sum, and 64 for "min" and "log". Any other alphabet takes those for the nearest number of states.
+    There are weights for 1, 2 and 3 bits and continuous phases: 8 layers for one user, 64 for several users
+    under "min", and 32 under any other utility. Any other alphabet takes those for the nearest number of states.
 
     Args:
         n_streams: By default 2, or 1 on channels that have a single antenna at either end.

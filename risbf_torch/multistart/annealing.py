@@ -22,7 +22,7 @@ from risbf_torch.problem.schedule import (
     Schedule,
 )
 
-# Each family's prefix in checkpoints/: for one user, for several users' sum, and for "min" and "log".
+# Each family's prefix in checkpoints/: for one user, for several users, and for their least rate.
 FAMILIES = {"annealed": "", "multiuser": "users-", "fair": "fair-"}
 # The soft minimum in the first and the last layer of a "fair" network. It is never tuned.
 FAIR_SHARPNESS = (2.0, 16.0)
@@ -44,6 +44,7 @@ def family_of(multiuser: bool, utility: Utility = "sum") -> str:
     """Which of the tuned schedules and shipped networks suit a problem, by the name of `DACBPG`'s `init`."""
     if not multiuser:
         return "annealed"
+    # Under "log", the weights for the sum do as well as the fair ones or better, with half the layers.
     return "fair" if utility == "min" else "multiuser"
 
 
