@@ -23,7 +23,6 @@ from risbf_torch.experiments.supply import Supply, longest_chunk
 from risbf_torch.experiments.sweep import run_point
 from risbf_torch.experiments.table import Comparison, Entry, describe_failure
 from risbf_torch.experiments.text import counted
-from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.scenarios import Scenario
 from risbf_torch.solvers.dispatch import ON_KERNEL, solve
 
@@ -106,8 +105,6 @@ def compare(
     listed = read_methods(methods)
     against = listed[0].name if against is None else against
     checks.one_of("against", against, [method.name for method in listed])
-    if n_streams is None:
-        n_streams = next((each.method.n_streams for each in listed if isinstance(each.method, DACBPG)), 1)
     settings = {"snr_db": snr_db, "n_streams": n_streams, "bits": bits, "panel": panel, "utility": utility}
     settings |= {"effort": effort, "estimation_error": estimation_error, "n_patterns": n_patterns}
     settings |= {"pilot_snr_db": pilot_snr_db, "prior": prior, "n_taps": n_taps, "coherence": coherence}

@@ -30,6 +30,7 @@ from risbf_torch.experiments.methods import (
 from risbf_torch.experiments.supply import Supply
 from risbf_torch.experiments.sweep import Curve, Point
 from risbf_torch.experiments.text import counted, value_text
+from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.scenarios import Scenario
 from risbf_torch.solvers.dispatch import METHODS
 
@@ -203,8 +204,11 @@ def _grid_point(
     planner: KnowledgePlanner,
 ) -> GridPoint:
     one = supply.part(0, 1)
+    n_streams = values["n_streams"]
+    if n_streams is None:
+        n_streams = next((m.method._streams_for(one) for m in methods if isinstance(m.method, DACBPG)), 1)
     setup = Setup(
-        checks.whole("n_streams", values["n_streams"], 1, min(one.n_tx, one.n_rx)),
+        checks.whole("n_streams", n_streams, 1, min(one.n_tx, one.n_rx)),
         _panel(values, "bits" in labels, supply, one.n_ris),
         one.n_users if one.multiuser else None,
         _weights(values["weights"], one, most_users),

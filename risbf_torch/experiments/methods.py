@@ -118,6 +118,8 @@ def make_solver(name: str, method: Any, setup: Setup, effort: int | None = None)
         setup: The problem that it must solve.
         effort: For the methods that take one.
     """
+    if isinstance(method, DACBPG):
+        _warn_of_another_problem(name, method, setup)
     if callable(method):
         return partial(_call_own, name, _with_arguments(method, setup), setup)
     optional = {"backend": setup.backend, "effort": effort if takes_effort(method) else None}
@@ -126,6 +128,21 @@ def make_solver(name: str, method: Any, setup: Setup, effort: int | None = None)
     if is_checkpoint(method):
         return partial(load_checkpoint(method, **arguments).requires_grad_(False), weights=setup.weights)
     return partial(solve, **arguments, method=method, weights=setup.weights, seed=setup.seed)
+
+
+def _warn_of_another_problem(name: str, network: DACBPG, setup: Setup) -> None:
+    """A network keeps its own panel and utility, so its row may answer another question than the title's."""
+    differences = [f"has {network.panel}, not {setup.panel}"] * (
+        network.panel.n_states != setup.panel.n_states
+    )
+    if setup.n_users and network.utility != setup.utility:
+        differences.append(f"maximises {network.utility!r}, not {setup.utility!r}")
+    if differences:
+        warnings.warn(
+            f"the network {name!r} {', and '.join(differences)}; build it with the comparison's settings, or "
+            "give the path of its checkpoint, which then takes them",
+            stacklevel=2,
+        )
 
 
 def required_arguments(function: Callable[..., Any], n_positional: int = 0) -> list[str]:

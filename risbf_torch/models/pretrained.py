@@ -49,7 +49,8 @@ def load_pretrained(
     """A shipped network, in eval mode. The other arguments are those of `DACBPG`.
 
     There are weights for 1, 2 and 3 bits and continuous phases: 8 layers for one user, 64 for several users
-    under "min", and 32 under any other utility. Any other alphabet takes those for the nearest number of states.
+    under "min", and 32 for several under any other utility. Any other alphabet takes those for the nearest
+    number of states.
 
     Args:
         n_streams: By default 2, or 1 on channels that have a single antenna at either end.

@@ -93,15 +93,15 @@ class TraceableNetwork(nn.Module):
         hops = self._canonical([h_sr, h_rd] if h_sd is None else [h_sr, h_rd, h_sd])
         like, n_users = hops[0], hops[1].shape[-3]
         snr = _in_double(snr_db, like)
+        weights = None if weights is None else _in_double(weights, like)
         if weights is not None and not (self.multiuser and weights.shape[-1:] == (n_users,)):
             raise ValueError(
                 f"weights need multiuser=True and shape [..., n_users], got {list(weights.shape)}"
             )
-        weights = snr.new_ones(n_users) if weights is None else _in_double(weights, like)
+        weights = snr.new_ones(n_users) if weights is None else weights
         hops = [hops[0], *[hop.flatten(-3, -2) for hop in hops[1:]]]
-        lead = torch.broadcast_shapes(
-            *[hop.shape[:-2] for hop in hops], (*snr.shape, 1), (*weights.shape[:-1], 1)
-        )
+        leads = {name: hop.shape[:-2] for name, hop in zip(("h_sr", "h_rd", "h_sd"), hops, strict=False)}
+        lead = checks.broadcast(**leads, snr_db=(*snr.shape, 1), weights=(*weights.shape[:-1], 1))
         shape = lead[:-1]
         hops = [hop.expand(*lead, -1, -1).reshape(-1, lead[-1], *hop.shape[-2:]) for hop in hops]
         snr, weights = snr.expand(shape).reshape(-1), weights.expand(*shape, -1).reshape(-1, n_users)
@@ -213,6 +213,6 @@ class TraceableNetwork(nn.Module):
 
 
 def _in_double(value: Tensor | float, like: Tensor) -> Tensor:
-    if isinstance(value, Tensor):
-        return value.to(like.device, torch.float64)
-    return torch.full((), value, dtype=torch.float64, device=like.device)
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=torch.float64, device=like.device)
+    return torch.as_tensor(value, dtype=torch.float64, device=like.device)

@@ -132,7 +132,7 @@ def estimate(
         noisy[name] = part + (error * mean).sqrt().to(part.real) * noise.reshape(*shape, *item).to(
             part.device
         )
-    return channels.with_parts(**noisy)
+    return channels.with_parts(**noisy).with_error(None)
 
 
 def _known_powers(mean_powers: Sequence[float | None] | None, channels: Channels) -> dict[str, float]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
-from risbf_torch.core.rates import check_channels, scored, without_autocast
+from risbf_torch.core.rates import check_channels, check_weights, scored, snr_tensor, without_autocast
 from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import Utility
 from risbf_torch.solvers.dispatch import solve
@@ -44,13 +44,23 @@ def precode(
         A `Solution` whose `phi` is the given one for each channel, and whose `states` is None.
     """
     check_channels(channels)
-    phi = _coefficients(phi, channels)
+    # Whether an axis of phi counts subcarriers depends on the whole batch, which snr_db and weights may widen.
+    lead = checks.broadcast(
+        channels=channels.batch_shape,
+        snr_db=snr_tensor(snr_db, channels.device).shape,
+        weights=check_weights(weights, channels).shape[:-1],
+    )
+    phi = channels.check_phi("phi", _coefficients(phi), lead).to(channels.dtype)
+    checks.broadcast(channels=lead, phi=phi.shape[:-2])
     with without_autocast(channels.device):
-        link = without_ris(channels.matrix(phi), channels.wideband, channels.multiuser)
+        h = channels.received(phi)
+    h = h.unflatten(-2, (channels.n_users, -1)) if channels.multiuser else h
+    link = without_ris(
+        h if channels.wideband else h.squeeze(-3 - channels.multiuser), channels.wideband, channels.multiuser
+    )
     link = link.with_error(channels.error)
     found = solve(link, snr_db, n_streams, method="no_ris", weights=weights, utility=utility, backend=backend)
-    n_item_dims = 1 if channels.check_phi("phi", phi).shape[-2] == 1 else 2
-    phi = phi.expand(*found.rate.shape, *phi.shape[-n_item_dims:])
+    phi = phi.expand(*found.rate.shape, -1, -1).squeeze(-2)
     transmission = phi[..., channels.n_ris :] if phi.shape[-1] > channels.n_ris else None
     # H was rounded to the channels' precision, so the rates come from the hops, in double precision.
     return scored(replace(found, phi=phi, relaxed=phi, transmission=transmission), channels, snr_db, weights)
@@ -63,9 +73,8 @@ def without_ris(h: Tensor, wideband: bool, multiuser: bool) -> Channels:
     return Channels(h_sr, h_rd, h, wideband, multiuser)
 
 
-def _coefficients(phi: Tensor | ArrayLike, channels: Channels) -> Tensor:
+def _coefficients(phi: Tensor | ArrayLike) -> Tensor:
     given = checks.tensor("phi", phi)
     if not (given.is_complex() or given.is_floating_point() or (given.long().abs() == 1).all()):
         raise ValueError("phi must hold coefficients, got integers that look like states; give solution.phi")
-    checks.broadcast(channels=channels.batch_shape, phi=channels.check_phi("phi", given).shape[:-2])
-    return given.to(channels.device, channels.dtype)
+    return given

@@ -133,3 +133,7 @@ def test_panels_and_solutions_print_briefly():
     solution = rb.solve(channels((50,)), 0.0)
     assert f"mean rate={solution.rate.mean():.4g}" in repr(solution)
     assert len(repr(solution)) < 200
+
+
+def test_a_new_estimate_does_not_keep_an_old_error():
+    assert rb.scenarios.estimate(channels().with_error(1e-4), 1.0).error is None

@@ -218,3 +218,12 @@ def test_bad_arguments_are_refused_before_any_work(arguments, message):
 
     with pytest.raises(ValueError, match=message):
         rb.compare(**{"methods": [never], "source": scenario(), "snr_db": 0.0} | arguments)
+
+
+def test_a_network_gets_streams_that_fit_and_says_if_it_solves_another_problem():
+    single = rb.scenarios.preset("rayleigh", n_tx=2, n_rx=1, n_ris=8, n_users=2)
+    methods = {"built in": "unfolded", "network": rb.load_pretrained()}
+    first, second = rb.compare(methods, single, -5.0, count=4, progress=False).rows
+    assert second["rate"] == pytest.approx(first["rate"])
+    with pytest.warns(UserWarning, match=r"'network' has Panel\(bits=1\).*maximises 'sum', not 'min'"):
+        rb.compare(methods, single, -5.0, bits=2, utility="min", count=4, progress=False)

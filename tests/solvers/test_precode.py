@@ -115,3 +115,9 @@ def test_coupled_and_star_panels(scenario, panel):
     found = rb.precode(given, static.phi, 0.0)
     assert_allclose(found.user_rates, static.user_rates, atol=2e-3)
     assert found.reflection.equal(static.reflection)
+
+
+def test_a_sweep_as_long_as_the_band_is_not_taken_for_subcarriers():
+    one = rb.scenarios.preset("rayleigh", n_ris=8, n_subcarriers=2).draw(1)[0]
+    solution = rb.solve(one, [-20.0, 20.0], 2, method="search")
+    assert rb.precode(one, solution.phi, [-20.0, 20.0], 2).rate.allclose(solution.rate, rtol=1e-4)
