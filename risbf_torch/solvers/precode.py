@@ -44,7 +44,7 @@ def precode(
         A `Solution` whose `phi` is the given one for each channel, and whose `states` is None.
     """
     check_channels(channels)
-    # Whether an axis of phi counts subcarriers depends on the whole batch, which snr_db and weights may widen.
+    # Whether an axis of phi counts subcarriers depends on the batch, which snr_db and weights may widen.
     lead = checks.broadcast(
         channels=channels.batch_shape,
         snr_db=snr_tensor(snr_db, channels.device).shape,
