@@ -19,6 +19,8 @@ SIZES = ((4, 1, 1, 8), (4, 1, 1, 4), (8, 1, 1, 4), (3, 2, 2, 2), (4, 2, 2, 2), (
 SNR_DB = {"rayleigh": -12.0, "rician": -12.0, "fig4": 140.0}
 EXTRA_DB, BITS = (0, 10, 20, 40), (1, 2, 3, 8)
 ALLOWED_FALL = 0.01
+# The channels in the mean of each case. Local optima move a single channel's rate by up to a tenth.
+COUNT = 24
 
 
 class Case(NamedTuple):
@@ -29,7 +31,7 @@ class Case(NamedTuple):
     utility: str
 
 
-def random_case(seed: int, count: int) -> Case:
+def random_case(seed: int, count: int = COUNT) -> Case:
     """Nine seeds in a row have every utility on every kind of band."""
     rng = np.random.default_rng(seed)
     utility, band = UTILITIES[seed % 3], BANDS[seed // 3 % 3]

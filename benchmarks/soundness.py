@@ -10,7 +10,6 @@ from benchmarks import quality
 from risbf_torch.solvers.dispatch import METHODS
 from tests import oracle
 
-QUALITY_COUNT = 24  # channels in the mean of each case
 COUNT = 200  # problems of each kind
 # These are slow in torch, and so are drawn less often.
 SLOW = ("search", "pgm", "alternating", "zero_forcing", "exhaustive")
@@ -40,7 +39,7 @@ if __name__ == "__main__":
     print(f"{args.problems} problems: {failed} kinds with a fault; the largest error is {worst:.2g} bit/s/Hz")
     poor = 0
     for seed in range(args.first, args.first + args.quality_cases):
-        hard = quality.random_case(seed, QUALITY_COUNT)
+        hard = quality.random_case(seed)
         if faults := list(quality.faults(hard)):
             poor += 1
             print(f"seed {seed}: {'; '.join(faults)}\n  {hard.name}", flush=True)

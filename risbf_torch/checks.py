@@ -111,6 +111,11 @@ def complex_dtype(*tensors: Tensor) -> torch.dtype:
     return torch.complex128 if double else torch.complex64
 
 
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The real type of a complex one. `torch.compile` cannot trace `dtype.to_real`."""
+    return torch.float64 if dtype == torch.complex128 else torch.float32
+
+
 def has_values(value: Tensor) -> bool:
     """Whether Python may look at the entries, which it cannot while torch traces or maps a function."""
     if value.is_meta or torch.compiler.is_compiling() or _exporting():

@@ -152,7 +152,7 @@ def achievable_rate(
         [...], the mean over the subcarriers if wideband.
     """
     rates, weights = _rates(channels, precoder, phi, snr_db, weights)
-    return (rates * weights).sum(-1).to(channels.dtype.to_real())
+    return (rates * weights).sum(-1).to(checks.real_dtype(channels.dtype))
 
 
 def user_rates(
@@ -162,7 +162,7 @@ def user_rates(
 
     The arguments are those of `achievable_rate`, and it is as differentiable.
     """
-    return _rates(channels, precoder, phi, snr_db, None)[0].to(channels.dtype.to_real())
+    return _rates(channels, precoder, phi, snr_db, None)[0].to(checks.real_dtype(channels.dtype))
 
 
 def scored(solution: Solution, truth: Channels, snr_db: Any, weights: Any = None) -> Solution:
@@ -172,6 +172,6 @@ def scored(solution: Solution, truth: Channels, snr_db: Any, weights: Any = None
     It is differentiable, like `achievable_rate`.
     """
     rates, weights = _rates(truth, solution.precoder, solution.phi, snr_db, weights)
-    real = truth.dtype.to_real()
+    real = checks.real_dtype(truth.dtype)
     each = rates.to(real) if truth.multiuser else None
     return replace(solution, rate=(rates * weights).sum(-1).to(real), user_rates=each)

@@ -24,7 +24,7 @@ def worst_user(solution):
 
 @pytest.mark.parametrize("seed", [0, 2, 4, 9, 10, 14, 17])
 def test_a_slice_of_the_quality_sweep(seed):
-    assert list(quality.faults(quality.random_case(seed, 8), ("exact", "unfolded"))) == []
+    assert list(quality.faults(quality.random_case(seed), ("exact", "unfolded"))) == []
 
 
 @pytest.mark.parametrize("method", METHODS[:2])
