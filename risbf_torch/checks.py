@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch._C._functorch import get_interpreter_stack, is_functorch_wrapped_tensor
-from torch.autograd.forward_ad import unpack_dual
+from torch.autograd import forward_ad
 from torch.utils._python_dispatch import _disable_current_modes
 
 _HALF = (torch.float16, torch.bfloat16, torch.complex32)
@@ -170,7 +170,9 @@ def untraced() -> None:
 
 def no_tangents(*values: Tensor) -> None:
     """The solvers' derivatives are written for backward mode. Forward mode would get wrong ones."""
-    if any(unpack_dual(value).tangent is not None for value in values):
+    if forward_ad._current_level >= 0 and any(
+        forward_ad.unpack_dual(value).tangent is not None for value in values
+    ):
         raise ValueError("the solvers have no forward-mode derivatives (jvp, jacfwd); use backward mode")
 
 

@@ -30,7 +30,7 @@ _CHUNK_CHANNELS = 64
 # Less work than this, in bytes of channel, is not worth starting a thread for.
 _THREAD_BYTES = 2**19
 _SLOW_BYTES = 2**29
-_KEPT_BYTES, _KEPT_SPACES = 2**23, 8
+_KEPT_BYTES, _KEPT_SPACES = 2**23, 16
 _EACH = ("snr_db", "weights", "states", "phases", "precoder")  # the inputs that may differ by channel
 _HARD_TURN, _NO_NOISE = np.full(1, 1 / SOFTNESS, complex), np.zeros((1, 0), complex)
 _failures: dict[str, str] = {}

@@ -73,8 +73,8 @@ class DACBPG(nn.Module):
         extrapolation: False sets the extrapolation weights to 0 (learnable ones start there).
         start: "static", "hadamard", "random", "spectral" or "soft". By default static, or spectral
             if learnable.
-        effort: For a network: each unit above 1 adds an annealed descent from a random start. If the
-            first of those only finds the network's optimum again, it counts as three.
+        effort: For a network: each unit above 1 adds an annealed descent from a random start. On a
+            large panel, if the first of those only finds the network's optimum again, it counts as three.
         tolerance: With backtracking, a channel stops once its objective has twice in a row changed
             by less than this fraction. 0 runs every layer.
         seed: Of the random starts.

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from risbf_torch.core.numerics import normalise
+from risbf_torch import checks
 from risbf_torch.multistart.annealing import annealed
 from risbf_torch.multistart.backends import Descend, choose
 from risbf_torch.multistart.codebook import best_codeword
@@ -20,7 +21,7 @@ from risbf_torch.multistart.restarts import (
 )
 from risbf_torch.multistart.subspace import within_row_space
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.outcome import Outcome, rows_of, with_rows
 from risbf_torch.problem.schedule import (
     BACKTRACKING,
     DEAD_MODE,
@@ -37,9 +38,10 @@ STARTS = ("static", "hadamard", "random", "spectral", "soft")
 SMALL_PANEL = 64
 # Two descents have found the same optimum if their rates differ by less than this share, and their
 # coefficients have at least this correlation.
-_SAME_RATE, _SAME_DIRECTION = 2e-3, 0.7
-# A further start that only finds the best optimum again uses up this much effort.
-_COST_OF_A_REPEAT = 3
+_SAME_RATE, _SAME_DIRECTION = 4e-3, 0.7
+# From this many controls on, a further start that only finds the best optimum again uses up this much effort.
+# On smaller panels, another start is still too likely to find a better one.
+_LARGE_PANEL, _COST_OF_A_REPEAT = 128, 3
 
 
 class Passes(NamedTuple):
@@ -99,14 +101,29 @@ class Passes(NamedTuple):
 
         def starts(part: Batch, first: int, count: int) -> Outcome:
             return descend(
-                part, annealed(part)._replace(n_finalists=count), soft_starts(part, self.seed, first, count)
+                part,
+                annealed(part)._replace(n_finalists=count),
+                soft_starts(part, self.seed, first, count),
             )
 
+        if (
+            batch.relaxation.n_controls < _LARGE_PANEL
+            or checks.is_transformed()
+            or batch.device.type == "meta"
+        ):
+            return keep_better(batch, best, starts(batch, 1, self.effort - 1))
         probe = starts(batch, 1, 1)
-        repeated, best = _same_optimum(probe, best), keep_better(batch, best, probe)
+        repeated, found = _same_optimum(probe, best), []
         for chosen, count in ((~repeated, self.effort - 2), (repeated, self.effort - 1 - _COST_OF_A_REPEAT)):
-            if count > 0:
-                best = retry(batch, best, chosen, lambda part, _, count=count: starts(part, 2, count))  # type: ignore[misc]
+            if count > 0 and chosen.any():
+                found.append((chosen, starts(batch.only(np.flatnonzero(chosen)), 2, count)))
+        # Merged last: after a large operation, torch's idle threads spin on the cores that the kernel needs.
+        best = keep_better(batch, best, probe)
+        for chosen, outcome in found:
+            rows = torch.from_numpy(np.flatnonzero(chosen)).to(batch.device)
+            best = with_rows(
+                best, rows, keep_better(batch.only(np.flatnonzero(chosen)), rows_of(best, rows), outcome)
+            )
         return best
 
     def first_start(self, batch: Batch, descend: Descend | None = None) -> Start:
@@ -146,9 +163,10 @@ class Passes(NamedTuple):
         )
 
 
-@torch.no_grad()
-def _same_optimum(first: Outcome, second: Outcome) -> Tensor:
+def _same_optimum(first: Outcome, second: Outcome) -> np.ndarray:
     """[batch]: whether every user's rate is level, and the coefficients are alike but for a common turn."""
-    level = ((first.user_rates - second.user_rates).abs() <= _SAME_RATE * second.user_rates).all(-1)
-    a, b = (normalise(outcome.phi.flatten(1)) for outcome in (first, second))
-    return level & ((a * b.conj()).sum(-1).abs() >= _SAME_DIRECTION)
+    rates, others = (outcome.user_rates.numpy(force=True) for outcome in (first, second))
+    a, b = (outcome.phi.flatten(1).numpy(force=True) for outcome in (first, second))
+    sizes = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
+    alike = abs((a * b.conj()).sum(1)) >= _SAME_DIRECTION * sizes
+    return alike & (abs(rates - others) <= _SAME_RATE * others).all(1)

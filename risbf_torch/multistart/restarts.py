@@ -15,7 +15,7 @@ from risbf_torch.core.rates import without_autocast
 from risbf_torch.core.utility import weight_shares
 from risbf_torch.multistart.backends import Descend
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.outcome import Outcome, better, wins
+from risbf_torch.problem.outcome import Outcome, better, rows_of, wins, with_rows
 from risbf_torch.problem.problem import Problem
 from risbf_torch.problem.schedule import FIXED_RIS, Start
 from risbf_torch.problem.water_filling import capacity
@@ -57,8 +57,7 @@ def retry(batch: Batch, holder: Outcome, chosen: Tensor, run: Callable[[Batch, T
         return holder
     rows = chosen.nonzero()[:, 0]
     part = batch.only(rows.cpu().numpy())
-    best = keep_better(part, Outcome(*(value[rows] for value in holder)), run(part, rows))
-    return Outcome(*(torch.index_copy(old, 0, rows, new) for old, new in zip(holder, best, strict=True)))
+    return with_rows(holder, rows, keep_better(part, rows_of(holder, rows), run(part, rows)))
 
 
 def is_overloaded(batch: Batch) -> bool:

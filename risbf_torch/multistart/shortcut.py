@@ -48,9 +48,12 @@ def solve_one(
     start: Any = None,
 ) -> Solution | None:
     """What `passes` would find, where that takes a single descent of the kernel. Otherwise None."""
-    snr, hops = _plain_array(snr_db, "iuf"), channels.hops
-    if snr is None or snr.shape not in ((), channels.batch_shape) or not abs(snr.item()) <= MAX_SNR_DB:
+    if type(snr_db) is not float:
+        snr = _plain_array(snr_db, "iuf")
+        snr_db = math.nan if snr is None or snr.shape not in ((), channels.batch_shape) else snr.item()
+    if not abs(snr_db) <= MAX_SNR_DB:
         return None
+    hops = channels.hops
     if weights is not None:
         weights = _plain_array(weights, "iuf") if channels.multiuser else None
         if (
@@ -75,7 +78,7 @@ def solve_one(
     setting = None if start is None else _plain_setting(start, channels, prepared.states)
     if start is not None and setting is None:
         return None
-    return prepared(hops, snr.item(), passes.schedule_for(channels.n_users), weights, setting)
+    return prepared(hops, snr_db, passes.schedule_for(channels.n_users), weights, setting)
 
 
 def _plain_array(value: Any, kinds: str) -> np.ndarray | None:
@@ -96,6 +99,19 @@ def _plain_array(value: Any, kinds: str) -> np.ndarray | None:
 
 def _plain_setting(start: Any, channels: Channels, states: np.ndarray) -> np.ndarray | None:
     """The argument `start` as a setting [1, n_ris], as `Relaxation.setting_of` would round it."""
+    if (
+        type(start) is Solution
+        and start.states is not None
+        and start.phi.shape[:-1] in ((), channels.batch_shape)
+    ):
+        # Rounding costs more than to see that the solution's own states give its coefficients.
+        phi, own = (field.numpy(force=True).reshape(1, -1) for field in (start.phi, start.states))
+        if (
+            phi.size == channels.n_ris
+            and len(states)
+            and states.take(own, mode="clip").tobytes() == phi.tobytes()
+        ):
+            return np.minimum(np.maximum(own, 0), len(states) - 1)
     given = _plain_array(start.phi if isinstance(start, Solution) else start, "iufc")
     if given is None or given.shape not in ((channels.n_ris,), (*channels.batch_shape, channels.n_ris)):
         return None

@@ -59,3 +59,23 @@ def better(holder: Outcome, challenger: Outcome, weights: Tensor, utility: Utili
     pairs = zip(challenger, holder, strict=True)
     best = Outcome(*(torch.where(won.view(-1, *[1] * (new.ndim - 1)), new, old) for new, old in pairs))
     return best._replace(iterations=iterations)
+
+
+def rows_of(outcome: Outcome, rows: Tensor) -> Outcome:
+    """The outcome of the channels numbered `rows`, which rise."""
+    return (
+        outcome
+        if len(rows) == len(outcome.saddle)
+        else Outcome(*(field.index_select(0, rows) for field in outcome))
+    )
+
+
+def with_rows(outcome: Outcome, rows: Tensor, part: Outcome) -> Outcome:
+    """`outcome`, with `part` in place of `rows_of(outcome, rows)`."""
+    if len(rows) == len(outcome.saddle):
+        return part
+    # Not `index_copy`, which wakes torch's threads even for small tensors. They then spin beside the kernel.
+    size = len(outcome.saddle)
+    sources = torch.arange(size, device=rows.device)
+    sources[rows] = size + torch.arange(len(rows), device=rows.device)
+    return Outcome(*(torch.cat(pair).index_select(0, sources) for pair in zip(outcome, part, strict=True)))

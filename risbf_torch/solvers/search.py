@@ -25,7 +25,7 @@ from risbf_torch.multistart.restarts import (
 )
 from risbf_torch.multistart.subspace import with_strongest_directions, within_row_space
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.outcome import Outcome, rows_of, with_rows
 from risbf_torch.problem.schedule import (
     EXACT,
     FIXED_RIS,
@@ -71,7 +71,8 @@ class _Round:
     seed: int
     number: int
 
-    def __call__(self, batch: Batch, best: Outcome) -> Outcome:
+    def __call__(self, batch: Batch, best: Outcome) -> tuple[Outcome, Tensor]:
+        """The better of `best` and the round's starts; and [batch], whether those ended far apart."""
         relaxation, several = batch.relaxation, batch.n_users > 1
         unsettled = torch.ones_like(best.saddle)
         if not several:
@@ -86,21 +87,27 @@ class _Round:
         best = retry(batch, best, unsettled, lambda part, _: self._annealed(part, _ANNEALED, count))
         quick, setting = _quick(3, 4, 0.1 if several else 3.0), best.setting
         best = retry(
-            batch, best, unsettled, lambda part, rows: self._disturbed(part, setting[rows], quick, 8, 2)
+            batch,
+            best,
+            unsettled,
+            lambda part, rows: self._disturbed(part, setting.index_select(0, rows), quick, 8, 2),
         )
         count = round(np.interp(relaxation.n_controls, _POLISHED_PANELS, (_N_POLISHED, 0)))
         if count and relaxation.IS_DISCRETE:
             best = keep_better(
                 batch, best, self._disturbed(batch, best.setting, FIXED_RIS, count, count, most=1)
             )
-        return best
+        return best, unsettled
 
     def carry_over(self, true: Batch, best: Outcome, before: Outcome, found: Outcome) -> Outcome:
         """`best`, or what this round `found` on the reduced channels, polished on the true ones."""
         changed, setting = (found.setting != before.setting).any(1), found.setting
         best = best._replace(iterations=best.iterations + found.iterations - before.iterations)
         return retry(
-            true, best, changed, lambda part, rows: self._best_of(part, FIXED_RIS, Start(setting[rows]), 1)
+            true,
+            best,
+            changed,
+            lambda part, rows: self._best_of(part, FIXED_RIS, Start(setting.index_select(0, rows)), 1),
         )
 
     def _annealed(self, batch: Batch, first: int, count: int) -> Outcome:
@@ -147,10 +154,22 @@ def search(batch: Batch, options: Options) -> Outcome:
     def run(true: Batch, reduced: Batch) -> Outcome:
         best = _first_guess(true, descend, options.seed)
         found = best if reduced is true else descend(reduced, FIXED_RIS, Start(best.setting))
+        resting = torch.zeros_like(best.saddle)
         for number in range(options.effort or DEFAULT_EFFORT):
-            search_round, before = _Round(descend, options.seed, number), found
-            found = search_round(reduced, found)
-            best = found if reduced is true else search_round.carry_over(true, best, before, found)
+            # A few rays make few local optima, so a round whose starts all end level on them counts as two.
+            rows, resting = (~resting).nonzero()[:, 0], torch.zeros_like(resting)
+            if not len(rows):
+                continue
+            search_round, before, chosen = (
+                _Round(descend, options.seed, number),
+                rows_of(found, rows),
+                rows.cpu().numpy(),
+            )
+            after, unsettled = search_round(reduced.only(chosen), before)
+            found, resting[rows] = with_rows(found, rows, after), ~unsettled & (reduced is not true)
+            if reduced is not true:
+                after = search_round.carry_over(true.only(chosen), rows_of(best, rows), before, after)
+            best = found if reduced is true else with_rows(best, rows, after)
         return best
 
     best = within_row_space(batch, lambda part: with_strongest_directions(part, run))
