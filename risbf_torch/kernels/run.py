@@ -298,7 +298,7 @@ def _share(
             failures.append(error)
             stop[0] = True
 
-    helpers = [threading.Thread(target=guarded, args=(n,), daemon=True) for n in range(not slow, n_threads)]
+    helpers = [threading.Thread(target=guarded, args=(n,)) for n in range(not slow, n_threads)]
     try:
         for helper in helpers:
             helper.start()
