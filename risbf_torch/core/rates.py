@@ -175,3 +175,15 @@ def scored(solution: Solution, truth: Channels, snr_db: Any, weights: Any = None
     real = checks.real_dtype(truth.dtype)
     each = rates.to(real) if truth.multiuser else None
     return replace(solution, rate=(rates * weights).sum(-1).to(real), user_rates=each)
+
+
+def error_as_noise(estimate: Channels) -> Tensor:
+    """The noise [..., n_users] that an estimate's error adds at a receive antenna, at unit transmit power.
+
+    Several users lose by the error on the others' streams, which undoes the precoder's nulls. Those carry
+    (U - 1) / U of the power, if it is shared evenly. The error on a user's own streams only changes a gain
+    that its receiver measures. One user has no nulls to lose, and is charged the whole error as a safe bound.
+    """
+    assert estimate.error is not None
+    error = estimate.error if estimate.multiuser else estimate.error[..., None]
+    return error if estimate.n_users == 1 else error * (1 - 1 / estimate.n_users)

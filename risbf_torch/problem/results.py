@@ -15,7 +15,7 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.numerics import peak
-from risbf_torch.core.rates import scored
+from risbf_torch.core.rates import error_as_noise, scored
 from risbf_torch.core.solution import Solution
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.outcome import Outcome
@@ -56,15 +56,13 @@ def _by_coupling(method: Callable[[Batch], Outcome], batch: Batch) -> Outcome:
 
 
 def _solve_estimate(batch: Batch, method: Callable[[Batch], Outcome], progress: bool) -> Solution:
-    """Count the error e of an estimate as noise.
+    """Count the error of an estimate as noise.
 
-    At full power, it adds snr * e to the noise at each of a user's antennas. That is the same as a known
+    At full power, it adds snr * e to the noise, where e is `error_as_noise`. That is the same as a known
     channel whose amplitude is divided by sqrt(1 + snr * e).
     """
     estimate = batch.channels
-    assert estimate.error is not None
-    error = estimate.error if estimate.multiuser else estimate.error[..., None]
-    gains = (1 + 10 ** (batch.snr_db[..., None] / 10) * error).rsqrt()
+    gains = (1 + 10 ** (batch.snr_db[..., None] / 10) * error_as_noise(estimate)).rsqrt()
     solution = solve_batch(batch.with_channels(estimate.with_gains(gains)), method, progress)
     weights = batch.weights if estimate.multiuser else None
     return replace(scored(solution, estimate, batch.snr_db, weights), expected_rate=solution.rate)

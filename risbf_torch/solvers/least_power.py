@@ -15,7 +15,7 @@ from torch import Tensor
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
 from risbf_torch.core.panel import Panel
-from risbf_torch.core.rates import MAX_SNR_DB, check_channels, user_rates, without_autocast
+from risbf_torch.core.rates import MAX_SNR_DB, check_channels, error_as_noise, user_rates, without_autocast
 from risbf_torch.core.solution import Solution
 from risbf_torch.models.dacbpg import DACBPG
 from risbf_torch.solvers import power_control
@@ -223,12 +223,10 @@ class _Targets:
 
     @property
     def error(self) -> Tensor:
-        """The squared error [batch, U] of an entry of each user's channel."""
-        error = self.channels.error
-        if error is None:
+        """The noise [batch, U] that the estimate's error adds for each user, at unit power."""
+        if self.channels.error is None:
             return torch.zeros_like(self.nats)
-        error = error if self.channels.multiuser else error[..., None]
-        return error.expand_as(self.rates).reshape(-1, self.channels.n_users)
+        return error_as_noise(self.channels).expand_as(self.rates).reshape(-1, self.channels.n_users)
 
     def sinr(self, rates: Tensor) -> Tensor:
         """What each of a user's streams needs if they share `rates` in bit/s/Hz equally."""

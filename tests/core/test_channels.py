@@ -82,7 +82,7 @@ def test_the_error_of_an_estimate_counts_as_noise(cascaded, backend):
     solution = rb.solve(given.with_error(error), 10.0, backend=backend)
     heard = snr / 3 * (given.matrix(solution.phi)[:, :, 0] @ solution.precoder[..., 0].mT).abs().square()
     own = heard.diagonal(dim1=1, dim2=2)
-    for noise, rate in ((1, solution.rate), (1 + snr * error, solution.expected_rate)):
+    for noise, rate in ((1, solution.rate), (1 + snr * error * 2 / 3, solution.expected_rate)):
         assert_allclose(rate, (1 + own / (noise + heard.sum(-1) - own)).log2().sum(-1), rtol=1e-6)
     assert rb.solve(given, 10.0, backend=backend).expected_rate is None
 

@@ -128,7 +128,8 @@ def test_an_estimates_error_counts_as_noise(n_users):
     error = torch.tensor([0.0, 2.0, 1e4])
     found = rb.least_power(given.with_error(error[:, None] if n_users else error), 2.0)
     assert found.snr_db.isposinf().tolist() == [False, False, True]
-    noise_db = 10 * (1 + error * 10 ** (found.snr_db / 10)).log10()
+    share = 0.5 if n_users else 1.0  # of two users, each hears the error on the other's stream
+    noise_db = 10 * (1 + share * error * 10 ** (found.snr_db / 10)).log10()
     expected = rb.user_rates(given[:2], found.precoder[:2], found.phi[:2], (found.snr_db - noise_db)[:2])
     assert_allclose(expected, 2, atol=1e-4)
     assert_allclose(found.expected_rate[:2], 2 * given.n_users, atol=1e-4)
