@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 _EIGH_BATCH = 2**14
@@ -139,3 +140,11 @@ def _gram_schmidt(signal: Tensor) -> tuple[list[Tensor], list[Tensor]]:
             rest = rest - (rest * row.conj()).sum(-1, keepdim=True) * row
         rows.append(row)
     return excesses, rows
+
+
+def as_array(value: Tensor) -> ndarray:
+    """`value.numpy(force=True)`, without the extra steps that a plain tensor does not need."""
+    try:
+        return value.numpy()
+    except (RuntimeError, TypeError):
+        return value.numpy(force=True)

@@ -24,8 +24,8 @@ from risbf_torch.problem.schedule import (
     REVIVAL,
 )
 
-# The steps before which a CPU looks whether all have finished.
-_LOOKS = (8, 16, 32, 64)
+# Before these steps, a CPU checks whether every channel has finished. Checking before each would cost more.
+_CHECKED_STEPS = (8, 16, 32, 64)
 
 
 def climb_precoder(objective: Objective, link: Paths, precoder: Tensor, n_steps: int) -> Tensor:
@@ -52,7 +52,7 @@ def climb_precoder(objective: Objective, link: Paths, precoder: Tensor, n_steps:
     move, successes = torch.zeros_like(precoder), torch.zeros_like(step)
     for count in range(1, n_steps + 1):
         unfinished = (step * rise).sum(1, keepdim=True) > CLOSING_TOLERANCE * value.abs().sum(1, keepdim=True)
-        if count in _LOOKS and value.is_cpu and checks.has_values(value) and not unfinished.any():
+        if count in _CHECKED_STEPS and value.is_cpu and checks.has_values(value) and not unfinished.any():
             break
         momentum = successes / (successes + 1)
         trial = _at_full_power(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from risbf_torch.kernels.hops import factorise, to_antennas, to_paths
 from risbf_torch.kernels.jit.compiler import routine
 from risbf_torch.kernels.jit.records import Rows, beyond
 from risbf_torch.kernels.jit.simd import lanes, largest, load, magnitude, maximum, store, total, zeros
@@ -101,7 +102,15 @@ def load_channel(
             1 / max(scale / first, tiny),
             link.n_users > 1,
         )
+        factorise(link.transmit_factors, k, link.transmit + k * link.n_in, link.n_columns)
+        factorise(link.receive_factors, k, link.receive + k * link.n_out, link.n_paths)
     return scale, amplitude * amplitude / link.n_subcarriers
+
+
+@routine
+def has_few_rays(link: Any) -> bool:
+    """Whether a hop of the loaded channel has factors, on its first subcarrier."""
+    return link.transmit_factors.ranks[0] + link.receive_factors.ranks[0] > 0
 
 
 @routine
@@ -109,50 +118,61 @@ def set_field(link: Any, k: int, beam: Rows) -> None:
     """Fill in the field of the precoder that `beam` begins with."""
     transmit = transmit_hop(link, k)
     for user in range(link.n_users):
-        own = beam + user * link.n_streams
-        matmul(
-            beyond(own, link.field),
-            own,
-            transmit + user * link.n_in,
-            link.n_streams,
-            link.n_in,
-            link.n_columns,
-        )
+        own, hop = beam + user * link.n_streams, transmit + user * link.n_in
+        to_paths(link.transmit_factors, k, hop, beyond(own, link.field), own, link.n_streams, link.n_columns)
 
 
 @routine
-def field_to_signal(link: Any, k: int, field: Rows, rows: int, signal: Rows) -> None:
+def _reflect(link: Any, k: int, field: Rows, rows: int, signal: Rows) -> None:
+    """The part of `_field_to_signal` that comes through the RIS."""
+    hop, phi = link.receive + k * link.n_out, link.phi + k * link.per_subcarrier
+    for row in range(0, rows, 2):
+        count = min(2, rows - row)
+        weighted(link.paths, field + row, phi, count, link.n_paths)
+        to_antennas(link.receive_factors, k, hop, signal + row, link.paths, count, link.n_paths)
+
+
+@routine
+def _slope_on_paths(link: Any, k: int, slope: Rows) -> None:
+    """Carry `slope` back over the second hop, into `link.paths`."""
+    hop = link.receive + k * link.n_out
+    to_paths(link.receive_factors, k, hop, link.paths, slope, link.n_rows, link.n_paths)
+
+
+@routine
+def _field_to_signal(link: Any, k: int, field: Rows, rows: int, signal: Rows) -> None:
     """The signal that `field` [rows, paths + out] makes at `link.phi`."""
     direct = beyond(field, link.direct)
     if not link.n_paths:
         scaled(signal, 1.0, direct, rows, link.n_out)
         return
-    weighted(link.paths, field, link.phi + k * link.per_subcarrier, rows, link.n_paths)
-    dots(signal, link.paths, link.receive + k * link.n_out, rows, link.n_out, link.n_paths)
+    _reflect(link, k, field, rows, signal)
     combine(signal, 1.0, signal, 1.0, direct, rows, link.n_columns - link.direct)
 
 
 @routine
 def receive(link: Any, k: int, beam: Rows, signal: Rows) -> None:
     """signal = H F."""
-    field_to_signal(link, k, beyond(beam, link.field), link.n_rows, signal)
+    _field_to_signal(link, k, beyond(beam, link.field), link.n_rows, signal)
 
 
 @routine
 def fix_ris(link: Any, fixed_ris: Any) -> None:
     """Make `fixed_ris` the link whose direct channel is H at `link.phi`."""
-    senders = link.n_users * link.n_in
+    senders, factors = link.n_users * link.n_in, link.transmit_factors
     for k in range(link.n_subcarriers):
-        transmit, out = transmit_hop(link, k), transmit_hop(fixed_ris, k)
-        # The coefficients multiply the hop with fewer rows.
-        if senders <= link.n_out:
-            for row in range(0, senders, 2):
-                field_to_signal(link, k, transmit + row, min(2, senders - row), out + row)
-            continue
-        for column in range(0, link.n_out, 2):
-            count, arriving = min(2, link.n_out - column), link.receive + k * link.n_out + column
-            weighted(link.paths, arriving, link.phi + k * link.per_subcarrier, count, link.n_paths)
-            dots(beyond(out, column), transmit, link.paths, senders, count, link.n_paths)
+        transmit, out, rank = transmit_hop(link, k), transmit_hop(fixed_ris, k), factors.ranks[k]
+        # The coefficients multiply whatever has the fewest rows.
+        if rank:
+            _reflect(link, k, factors.at_paths + k * factors.most, rank, link.signal)
+            matmul(out, factors.by_antenna + k * senders, link.signal, senders, rank, link.n_out)
+        elif senders <= link.n_out:
+            _reflect(link, k, transmit, senders, out)
+        else:
+            for column in range(0, link.n_out, 2):
+                count, arriving = min(2, link.n_out - column), link.receive + k * link.n_out + column
+                weighted(link.paths, arriving, link.phi + k * link.per_subcarrier, count, link.n_paths)
+                dots(beyond(out, column), transmit, link.paths, senders, count, link.n_paths)
         combine(out, 1.0, out, 1.0, beyond(transmit, link.direct), senders, link.n_columns - link.direct)
 
 
@@ -160,12 +180,12 @@ def fix_ris(link: Any, fixed_ris: Any) -> None:
 def precoder_gradient(link: Any, k: int, slope: Rows, beam: Rows) -> None:
     """Equation (10) as a beam, from the conjugated `slope`."""
     paths, transmit = link.paths, transmit_hop(link, k)
-    matmul(paths, slope, link.receive + k * link.n_out, link.n_rows, link.n_out, link.n_paths)
+    _slope_on_paths(link, k, slope)
     weighted(paths, paths, link.phi + k * link.per_subcarrier, link.n_rows, link.n_paths)
     scaled(beyond(paths, link.direct), 1.0, slope, link.n_rows, link.n_columns - link.direct)
     for user in range(link.n_users):
-        row = user * link.n_streams
-        dots(beam + row, paths + row, transmit + user * link.n_in, link.n_streams, link.n_in, link.n_columns)
+        row, hop = user * link.n_streams, transmit + user * link.n_in
+        to_antennas(link.transmit_factors, k, hop, beam + row, paths + row, link.n_streams, link.n_columns)
     conjugated(beam, beam, link.n_rows, link.n_in)
     set_field(link, k, beam)
 
@@ -174,7 +194,7 @@ def precoder_gradient(link: Any, k: int, slope: Rows, beam: Rows) -> None:
 def add_phi_gradient(link: Any, k: int, slope: Rows, beam: Rows, slopes: Rows) -> None:
     """Add the conjugate of equation (12) to `slopes`, from the conjugated `slope`."""
     paths, field, out = link.paths, beyond(beam, link.field), slopes + k * link.per_subcarrier
-    matmul(paths, slope, link.receive + k * link.n_out, link.n_rows, link.n_out, link.n_paths)
+    _slope_on_paths(link, k, slope)
     for row in range(link.n_rows):
         for n in range(0, link.n_paths, lanes(paths)):
             store(out, 0, n, load(out, 0, n) + load(paths, row, n) * load(field, row, n))

@@ -11,7 +11,7 @@ from risbf_torch.kernels.closing import final_precoder, to_downlink
 from risbf_torch.kernels.jit.compiler import Kernel, routine
 from risbf_torch.kernels.jit.records import Rows, record
 from risbf_torch.kernels.layer import precoder_step, reset_history, surface_step
-from risbf_torch.kernels.link import is_single, load_channel
+from risbf_torch.kernels.link import has_few_rays, is_single, load_channel
 from risbf_torch.kernels.matrices import scaled
 from risbf_torch.kernels.objective import layer_attenuation, set_users, utility_value, value
 from risbf_torch.kernels.polish import sweep
@@ -42,9 +42,8 @@ BITS = 1 / math.log(2)  # in a nat
 
 
 class Inputs(NamedTuple):
-    """A chunk of channels, and the fields of `Start`. One row serves all, and no rows mean None."""
+    """A batch without its hops, and the fields of `Start`. One row serves all, and no rows mean None."""
 
-    rows: ndarray  # [3, batch]: where each channel is in each hop
     snr_db: ndarray
     weights: ndarray
     utility: int
@@ -53,7 +52,7 @@ class Inputs(NamedTuple):
     turns: ndarray
     noise: ndarray
     precoder: ndarray
-    stop: ndarray  # [1]: another thread sets it to abandon the chunk
+    stop: ndarray  # [1]: another thread sets it to abandon the batch
 
 
 class _Job(NamedTuple):
@@ -197,7 +196,7 @@ def _begin(job: Any, start: int) -> None:
     if len(given.precoder):
         for row in range(link.n_subcarriers * link.n_rows):
             for n in range(link.n_in):
-                beams.now[row, n] = given.precoder[job.i, row, n]
+                beams.now[row, n] = given.precoder[_own(given.precoder, job.i), row, n]
     elif len(job.schedule.layers) or link.n_users > 1:
         saddle = first_precoder(
             objective, link, beams, job.fixed_ris, job.closing, relaxation, surface, job.modes, check_saddles
@@ -309,24 +308,34 @@ def descend(
     schedule: Schedule,
     given: Inputs,
     out: Outcome,
+    begin: int,
+    places: ndarray,
     first: ndarray,
     second: ndarray,
     direct: ndarray,
 ) -> None:
-    """Solve a chunk. The hops are [any, K * rows, 2 * columns], in the order that the link passes them."""
+    """Solve a chunk of the batch, from channel `begin` on. The tuples but `schedule` are `StoredRecord`s.
+
+    Args:
+        places: [3, chunk]: where each of its channels is in each hop.
+        first, second, direct: The hops [any, K * rows, 2 * columns], to the RIS, from it, and direct.
+    """
     job = record(
         _Job(
-            record(w.objective), record(w.link), record(w.beams), record(w.fixed_ris), record(w.closing),
-            record(w.surface), record(w.modes), record(w.finalists), record(relaxation),
-            record(schedule), record(given), record(out), len(given.rows), 0.0, 0.0, 0.0, 0.0,
+            w.objective, w.link, w.beams, w.fixed_ris, w.closing, w.surface, w.modes, w.finalists, relaxation,
+            record(schedule), given, out, begin, 0.0, 0.0, 0.0, 0.0,
         )
     )  # fmt: skip
-    rows = given.rows
-    for i in range(rows.shape[1]):
+    for j in range(places.shape[1]):
+        i = begin + j
         out.user_rates[i, 0], out.iterations[i] = math.nan, 0
-        scale, gain_bound = load_channel(job.link, first[rows[0, i]], second[rows[1, i]], direct[rows[2, i]])
+        to_ris, from_ris = first[places[0, j]], second[places[1, j]]
+        if job.link.n_users > 1:  # the dual uplink passes them in the other order
+            to_ris, from_ris = from_ris, to_ris
+        scale, gain_bound = load_channel(job.link, to_ris, from_ris, direct[places[2, j]])
         if math.isnan(scale):
             continue
+        out.few_rays[i] = has_few_rays(job.link)
         amplitude = 10 ** (given.snr_db[_own(given.snr_db, i)] / 20) * scale
         out.snr_bound[i] = snr_bound = (amplitude * relaxation.max_modulus) ** 2 * gain_bound
         if snr_bound > MOST_SINGLE_SNR and is_single(job.link):

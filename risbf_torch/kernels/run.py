@@ -1,13 +1,9 @@
-"""Feed a batch to the kernel, on as many plain threads as torch may use.
-
-Numba's own thread finalists is avoided: it can reset torch's thread count and does not survive a fork.
-"""
+"""Feed a batch to the kernel, on as many plain threads as torch may use."""
 
 from __future__ import annotations
 
 import math
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,14 +11,14 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from risbf_torch.core.solution import Solution
 from risbf_torch.core.utility import UTILITIES
 from risbf_torch.kernels import loop
-from risbf_torch.kernels.workspace import Workspace, WorkspaceSizes, allocate, tables_of
+from risbf_torch.kernels.jit.stored import StoredRecord
+from risbf_torch.kernels.threads import share
+from risbf_torch.kernels.workspace import WorkspaceSizes, allocate, tables_of
 from risbf_torch.problem.batch import Batch
 from risbf_torch.problem.outcome import Outcome
-from risbf_torch.problem.results import NEGLIGIBLE_RATE
-from risbf_torch.problem.schedule import EXACT, MOST_SINGLE_SNR, SOFTNESS, Schedule, Start
+from risbf_torch.problem.schedule import EXACT, SOFTNESS, Schedule, Start
 
 # A chunk is short, so that Ctrl-C is heard and copies stay small.
 _CHUNK_BYTES = 2**23
@@ -31,13 +27,12 @@ _CHUNK_CHANNELS = 64
 _THREAD_BYTES = 2**19
 _SLOW_BYTES = 2**29
 _KEPT_BYTES, _KEPT_SPACES = 2**23, 16
-_EACH = ("snr_db", "weights", "states", "phases", "precoder")  # the inputs that may differ by channel
 _HARD_TURN, _NO_NOISE = np.full(1, 1 / SOFTNESS, complex), np.zeros((1, 0), complex)
 _failures: dict[str, str] = {}
-_idle: dict[Any, Workspace] = {}
+_idle: dict[Any, StoredRecord] = {}
 
 
-class _Layout:
+class KernelLayout:
     """What the kernel needs to know of a batch, apart from its numbers."""
 
     def __init__(self, batch: Batch, n_pooled: int = 0) -> None:
@@ -62,15 +57,33 @@ class _Layout:
             zeros((size, *self.precoder), self.dtype), zeros((size, self.sizes.n_controls), np.int64),
             zeros(phi, self.dtype), zeros(phi, self.dtype), zeros((size, self.sizes.n_users), self.real),
             zeros(size, np.int64), zeros((size, n_history), self.real), zeros(size), zeros(size, bool),
+            zeros(size, bool),
         )  # fmt: skip
 
-    def borrow(self, thread: int = 0) -> Workspace:
+    def run(
+        self,
+        workspace: StoredRecord,
+        schedule: Schedule,
+        given: StoredRecord,
+        out: StoredRecord,
+        begin: int,
+        places: ndarray,
+        hops: list[ndarray],
+    ) -> None:
+        """Call `loop.descend`. The last of its three `hops`, the direct link, may be missing."""
+        first, second, direct = hops if len(hops) == 3 else (*hops, self.no_hop)
+        loop.descend(
+            self.kind, workspace, self.relaxation, schedule, given, out, begin, places, first, second, direct
+        )
+
+    def borrow(self, thread: int = 0) -> StoredRecord:
         """An earlier call's if there is one: allocating costs more than solving a channel."""
         return _idle.pop((self.sizes, self.real, thread), None) or allocate(self.sizes, self.real)
 
-    def give_back(self, workspace: Workspace, thread: int = 0) -> None:
+    def give_back(self, workspace: StoredRecord, thread: int = 0) -> None:
         if self.channel_bytes <= _KEPT_BYTES:
             _idle[self.sizes, self.real, thread] = workspace
+        if len(_idle) > _KEPT_SPACES:
             for key in list(_idle)[:-_KEPT_SPACES]:
                 _idle.pop(key, None)
 
@@ -79,11 +92,10 @@ def prepare(batch: Batch) -> str | None:
     """Compile or load the kernel for this kind of batch. Returns why that failed, or None if it did not."""
     kind = _kind(batch)
     if not (loop.descend.is_ready(kind) or kind in _failures):
-        layout = _Layout(batch)
-        given = _inputs(batch, Start(), layout.dtype)._replace(rows=np.zeros((3, 0), np.int64))
-        arguments = layout.borrow(), layout.relaxation, EXACT, given, layout.outcome(0), *[layout.no_hop] * 3
+        layout, no_places = KernelLayout(batch), np.zeros((3, 0), np.int64)
+        given, out = StoredRecord(inputs_of(batch, Start(), layout.dtype)), StoredRecord(layout.outcome(0))
         try:
-            loop.descend(kind, *arguments)
+            layout.run(layout.borrow(), EXACT, given, out, 0, no_places, [layout.no_hop] * 2)
         except Exception as error:  # Numba's internals, which the compiler uses, can fail in any way
             _failures[kind] = (
                 f"it does not compile ({type(error).__name__}: {' '.join(str(error).split())[:200]})"
@@ -105,29 +117,26 @@ def _kind(batch: Batch) -> str:
 def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = False) -> Outcome:
     """Run `schedule` from each start, and keep the best. Channels on another device are copied."""
     wiring, size, n_starts = batch.wiring, batch.size, len(start.turns)
-    layout = _Layout(batch, schedule.n_finalists if n_starts > schedule.n_finalists else 0)
+    layout = KernelLayout(batch, schedule.n_finalists if n_starts > schedule.n_finalists else 0)
     out, given = (
         layout.outcome(size, len(schedule.layers) + 1 if history else 0),
-        _inputs(batch, start, layout.dtype),
+        inputs_of(batch, start, layout.dtype),
     )
     hops = [_Hop(batch, hop, layout.real) for hop in batch.hops]
-    hops[:2] = hops[:2] if batch.n_users == 1 else hops[1::-1]
 
     work = (layout.channel_bytes + 2**14 * batch.n_users) * n_starts
     n_threads = 1 if size == 1 else max(1, min(torch.get_num_threads(), size, size * work // _THREAD_BYTES))
-    varying = [name for name in _EACH if len(getattr(given, name)) == size]
+    records = StoredRecord(given), StoredRecord(out)
 
     def solve(thread: int, chunks: Iterator[slice]) -> None:
         workspace = layout.borrow(thread)
         for chunk in chunks:
-            rows = np.zeros((3, chunk.stop - chunk.start), np.int64)
-            arrays = [hop.fetch(chunk, rows[i]) for i, hop in enumerate(hops)] + [layout.no_hop]
-            own = given._replace(rows=rows, **{name: getattr(given, name)[chunk] for name in varying})
-            part = out if rows.shape[1] == size else Outcome(*[field[chunk] for field in out])
-            loop.descend(layout.kind, workspace, layout.relaxation, schedule, own, part, *arrays[:3])
+            places = np.zeros((3, chunk.stop - chunk.start), np.int64)
+            arrays = [hop.fetch(chunk, places[i]) for i, hop in enumerate(hops)]
+            layout.run(workspace, schedule, *records, chunk.start, places, arrays)
         layout.give_back(workspace, thread)
 
-    _share(solve, _chunks(size, work, n_threads), n_threads, given.stop, is_slow(work, schedule))
+    share(solve, _chunks(size, work, n_threads), n_threads, given.stop, is_slow(work, schedule))
     if not math.isfinite(out.user_rates.sum()):
         _idle.clear()
         raise batch.not_finite()
@@ -137,83 +146,19 @@ def descend(batch: Batch, schedule: Schedule, start: Start, history: bool = Fals
     return Outcome(*(tensors if batch.device.type == "cpu" else (x.to(batch.device) for x in tensors)))
 
 
-class Repeat:
-    """One descent of one plain channel, prepared for any number of channels of the same shapes.
-
-    Checking and arranging a call takes Python longer than the kernel takes to solve it.
-    """
-
-    def __init__(self, batch: Batch, start: Start) -> None:
-        self.layout, channels = _Layout(batch), batch.channels
-        self.given = _inputs(batch, start, self.layout.dtype)._replace(rows=np.zeros((3, 1), np.int64))
-        self.states = batch.relaxation.basis[0, : batch.relaxation.n_states, 0].astype(self.layout.dtype)
-        self.hops = [(1, batch.n_subcarriers * hop.shape[-2], 2 * hop.shape[-1]) for hop in batch.hops]
-        k, n_users, *matrix = self.layout.precoder
-        self.shape, self.elements, self.multiuser = batch.shape, (*batch.shape, -1), channels.multiuser
-        self.precoder = (*batch.shape, *[k] * channels.wideband, *[n_users] * channels.multiuser, *matrix)
-
-    def __call__(
-        self,
-        hops: tuple[Tensor, ...],
-        snr_db: float,
-        schedule: Schedule,
-        weights: ndarray | None = None,
-        setting: ndarray | None = None,
-    ) -> Solution | None:
-        """None where anything is out of the ordinary, which the long way then deals with.
-
-        Args:
-            weights: [n_users], if they are not all 1.
-            setting: [1, n_ris], in place of the prepared start.
-        """
-        layout, arrays = self.layout, []
-        if is_slow(layout.channel_bytes, schedule):
-            return None
-        for hop, shape in zip(hops, self.hops, strict=True):
-            if hop.requires_grad or hop.is_conj() or not hop.is_contiguous():
-                return None
-            arrays.append(ndarray(shape, layout.real, hop.numpy()))
-        arrays.append(layout.no_hop)
-        changes: dict[str, Any] = {"snr_db": np.array([snr_db], float)}
-        if self.multiuser:
-            arrays[:2] = arrays[1::-1]
-            changes["weights"] = self.given.weights if weights is None else np.array([weights], float)
-        if setting is not None:
-            changes |= _start_at(setting, layout.dtype)
-        out, given, workspace = layout.outcome(1), self.given._replace(**changes), layout.borrow()
-        loop.descend(layout.kind, workspace, layout.relaxation, schedule, given, out, *arrays[:3])
-        layout.give_back(workspace)
-        rates, tensor, elements = out.user_rates, torch.from_numpy, self.elements
-        rate = (rates @ given.weights.T).astype(layout.real) if self.multiuser else rates
-        if (
-            not NEGLIGIBLE_RATE < rate.item() < math.inf
-            or out.snr_bound.item() > MOST_SINGLE_SNR
-            or out.saddle.item()
-        ):
-            return None
-        return Solution(
-            tensor(out.precoder.reshape(self.precoder)),
-            tensor(out.setting.reshape(elements)) if len(self.states) else None,
-            tensor(out.phi.reshape(elements)),
-            tensor(out.relaxed.reshape(elements)),
-            tensor(rate.reshape(self.shape)),
-            tensor(out.iterations.reshape(self.shape)),
-            user_rates=tensor(rates.reshape(elements)) if self.multiuser else None,
-        )
-
-
 def _array(value: Tensor, dtype: Any) -> ndarray:
     return np.ascontiguousarray(value.numpy(force=True), dtype)
 
 
-def _start_at(setting: ndarray, dtype: Any) -> dict[str, Any]:
+def start_at(setting: ndarray, dtype: Any) -> dict[str, Any]:
     """The fields of `Inputs` that start at `setting`. Continuous phases are a soft start that is not soft."""
     if setting.dtype.kind == "c":
         return {"phases": np.ascontiguousarray(setting, dtype), "turns": _HARD_TURN, "noise": _NO_NOISE}
     return {"states": np.ascontiguousarray(setting, np.int64)}
 
 
-def _inputs(batch: Batch, start: Start, dtype: Any) -> loop.Inputs:
+def inputs_of(batch: Batch, start: Start, dtype: Any) -> loop.Inputs:
+    """What the kernel needs beside the hops, with complex numbers in the precision `dtype`."""
     states, phases, turns = np.empty((0, 0), np.int64), np.empty((0, 0), dtype), start.turns
     if start.phases is not None:
         phases = _array(start.phases, dtype)
@@ -225,14 +170,12 @@ def _inputs(batch: Batch, start: Start, dtype: Any) -> loop.Inputs:
     snr_db = batch.rows(batch.snr_db, 0) if batch.snr_db.ndim else batch.snr_db
     weights = batch.rows(batch.weights, 1) if batch.weights.ndim > 1 else batch.weights
     given = loop.Inputs(
-        states, _array(snr_db, float), _array(weights, float).reshape(-1, batch.n_users),
+        _array(snr_db, float), _array(weights, float).reshape(-1, batch.n_users),
         UTILITIES.index(batch.utility), states, phases, turns, start.noise, precoder,
         np.zeros(1, bool),
     )  # fmt: skip
     return (
-        given
-        if start.setting is None
-        else given._replace(**_start_at(start.setting.numpy(force=True), dtype))
+        given if start.setting is None else given._replace(**start_at(start.setting.numpy(force=True), dtype))
     )
 
 
@@ -261,53 +204,10 @@ class _Hop:
 
 
 def _chunks(size: int, work: int, n_threads: int) -> Iterator[slice]:
-    """Slices of channels that each take `work`. They shrink, so that the threads to_downlink together."""
+    """Slices of channels that each take `work`. They shrink, so that the threads finish together."""
     first, longest = 0, min(_CHUNK_BYTES // work, _CHUNK_CHANNELS)
     while first < size:
-        share = max((size - first) // (2 * n_threads - 1), _THREAD_BYTES // work)
-        stop = min(first + max(1, min(share, longest)), size)
+        length = max((size - first) // (2 * n_threads - 1), _THREAD_BYTES // work)
+        stop = min(first + max(1, min(length, longest)), size)
         yield slice(first, stop)
         first = stop
-
-
-def _share(
-    work: Callable[[int, Iterator[slice]], None],
-    queue: Iterator[slice],
-    n_threads: int,
-    stop: ndarray,
-    slow: bool,
-) -> None:
-    """Call `work` on `n_threads` threads, each with its number and its share of `queue`.
-
-    Python hears Ctrl-C only on this thread, and not inside the kernel. So if even one channel is `slow`,
-    this thread only waits. Any exception sets `stop`, at which the kernel returns.
-    """
-    if n_threads == 1 and not slow:
-        return work(0, queue)
-    lock = threading.Lock()
-    failures: list[BaseException] = []
-
-    def following() -> slice | None:
-        with lock:
-            return None if stop[0] else next(queue, None)
-
-    def guarded(thread: int) -> None:
-        try:
-            work(thread, iter(following, None))
-        except BaseException as error:
-            failures.append(error)
-            stop[0] = True
-
-    helpers = [threading.Thread(target=guarded, args=(n,)) for n in range(not slow, n_threads)]
-    try:
-        for helper in helpers:
-            helper.start()
-        if not slow:
-            guarded(0)
-        for helper in helpers:
-            while helper.is_alive() and not failures:
-                helper.join(0.1)
-    finally:
-        stop[0] = True
-    if failures:
-        raise failures[0]

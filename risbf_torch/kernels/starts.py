@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from risbf_torch.kernels.hops import to_antennas, to_paths
 from risbf_torch.kernels.jit.compiler import routine
 from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.layer import phi_gradient
@@ -13,9 +14,7 @@ from risbf_torch.kernels.matrices import (
     accumulate,
     clear,
     conjugated,
-    dots,
     inner_product,
-    matmul,
     overlap,
     scaled,
     weighted,
@@ -34,17 +33,17 @@ def _conjugate_and_normalise(vector: Rows, size: int) -> None:
 
 
 @routine
-def _dominant(link: Any, modes: Any, hop: Rows, size: int, conjugate: bool) -> Rows:
-    """Power iteration on a hop [size, paths], for the row that puts the most on the paths."""
-    vector, field = modes.vector + int(conjugate), link.paths + 1
+def _dominant(link: Any, modes: Any, factors: Any, k: int, hop: Rows, conjugate: bool) -> Rows:
+    """Power iteration on a hop [antennas, paths], for the row that puts the most on the paths."""
+    vector, field, size = modes.vector + int(conjugate), link.paths + 1, factors.n_antennas
     for i in range(size):
         vector[0, i] = modes.chirp[0, i].conjugate() if conjugate else modes.chirp[0, i]
     for i in range(size, max(link.n_in, link.n_out)):
         vector[0, i] = 0
     for _ in range(POWER_ITERATIONS):
-        matmul(field, vector, hop, 1, size, link.n_paths)
+        to_paths(factors, k, hop, field, vector, 1, link.n_paths)
         _conjugate_and_normalise(field, link.n_paths)
-        dots(vector, field, hop, 1, size, link.n_paths)
+        to_antennas(factors, k, hop, vector, field, 1, link.n_paths)
         _conjugate_and_normalise(vector, size)
     return vector
 
@@ -61,13 +60,12 @@ def spectral_phases(
         for user in range(link.n_users):
             if objective.weights[user] > 0:
                 hop = transmit_hop(link, k) + user * link.n_in
-                matmul(
-                    arrival, _dominant(link, modes, hop, link.n_in, False), hop, 1, link.n_in, link.n_columns
-                )
+                vector = _dominant(link, modes, link.transmit_factors, k, hop, False)
+                to_paths(link.transmit_factors, k, hop, arrival, vector, 1, link.n_columns)
                 accumulate(departure, 1 + 0j, arrival, link.n_columns)
         hop = link.receive + k * link.n_out
-        vector = _dominant(link, modes, hop, link.n_out, True)
-        matmul(arrival, vector, hop, 1, link.n_out, link.n_paths)
+        vector = _dominant(link, modes, link.receive_factors, k, hop, True)
+        to_paths(link.receive_factors, k, hop, arrival, vector, 1, link.n_paths)
         if count == link.n_paths:
             weighted(cascade + k, departure, arrival, 1, count)
         else:

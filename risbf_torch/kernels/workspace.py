@@ -15,11 +15,17 @@ from numpy import ndarray
 
 from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.jit.simd import VECTOR_BYTES
+from risbf_torch.kernels.jit.stored import StoredRecord
 from risbf_torch.problem.relaxation import Relaxation
 from risbf_torch.problem.water_filling import chirp
 
 # What is kept of a packed first hop. Further subcarriers are packed anew for each pass over them.
 _RESIDENT_BYTES = 2**26
+# Factors are sought for a hop with at least this many antennas, and entries. A smaller one is cheap as it is.
+_LEAST_ANTENNAS, _LEAST_ENTRIES = 32, 2**12
+_MOST_RANK = 24
+# What factors may miss of a hop's norm, in units of the precision's rounding.
+_MOST_MISSED = 16
 
 
 class WorkspaceSizes(NamedTuple):
@@ -35,6 +41,27 @@ class WorkspaceSizes(NamedTuple):
     n_basis: int
     per_subcarrier: bool  # whether the states vary with the subcarrier
     n_finalists: int
+
+
+class HopFactors(NamedTuple):
+    """A hop [antennas, paths] of low rank, as at_antennas.T @ at_paths."""
+
+    n_antennas: int
+    n_paths: int
+    direct: int  # as in `LinkState`
+    n_direct: int  # the columns from there on
+    n_subcarriers: int  # the first so many have room for factors
+    most: int  # the rows of that room
+    rounding: float  # the share of the hop's energy that they may miss
+    ranks: ndarray  # [K]; 0 where there are no factors
+    at_antennas: Rows  # [most, antennas]
+    by_antenna: Rows  # its transpose
+    at_paths: Rows  # [most, paths]
+    direct_hop: Rows  # [n_direct, antennas], the transpose of the direct link's columns
+    probes: Rows  # [2, antennas], fixed random phases
+    left: Rows  # [2, paths]: the probes times what the factors miss
+    thin: Rows  # [N, most], scratch
+    scratch: Rows  # [N, antennas or paths]
 
 
 class LinkState(NamedTuple):
@@ -59,8 +86,11 @@ class LinkState(NamedTuple):
     direct_scale: float
     transmit: Rows  # [U * n_in, paths + out], transposed
     receive: Rows  # [n_out, paths]
+    transmit_factors: HopFactors
+    receive_factors: HopFactors
     phi: Rows
     paths: Rows  # [N, paths + out], scratch
+    signal: Rows  # [rank, out], scratch
 
 
 class Beams(NamedTuple):
@@ -220,20 +250,46 @@ def _filled(table: ndarray, real: Any) -> Rows:
 
 
 @functools.lru_cache(maxsize=16)
-def tables_of(relaxation: Relaxation, real: Any) -> RelaxationTables:
-    """The tables of `relaxation` in the kernel's layout and the precision `real`."""
+def tables_of(relaxation: Relaxation, real: Any) -> StoredRecord:
+    """The `RelaxationTables` of `relaxation`, in the kernel's layout and the precision `real`."""
     wiring, tables = relaxation.wiring, (relaxation.basis, relaxation.directions, relaxation.soft_directions)
     basis, directions, soft_directions = (_filled(table, real) for table in tables)
-    return RelaxationTables(
+    return StoredRecord(RelaxationTables(
         relaxation.n_basis, relaxation.n_controls, not relaxation.IS_DISCRETE, relaxation.is_planar,
         relaxation.centre, relaxation.max_modulus, int(relaxation.basis.shape[2] > 1), basis, directions,
         soft_directions, wiring.owner.astype(np.int64),
         np.append(wiring.first_paths, wiring.n_paths).astype(np.int64),
-    )  # fmt: skip
+    ))  # fmt: skip
 
 
-def allocate(sizes: WorkspaceSizes, real: Any) -> Workspace:
-    """All that one thread needs to solve channels of these `sizes`, in the precision `real`."""
+def _factors(sizes: WorkspaceSizes, n_antennas: int, n_factorised: int, real: Any) -> HopFactors:
+    """Room for the factors of a hop's first `n_factorised` subcarriers, if it is large enough to need any."""
+    n_paths, n_direct = sizes.n_paths, sizes.n_out
+    large = min(n_antennas, n_paths) >= _LEAST_ANTENNAS and n_antennas * n_paths >= _LEAST_ENTRIES
+    count, most = n_factorised * large, min(_MOST_RANK, n_antennas // 2, n_paths // 2)
+    n_rows = max(sizes.n_users * sizes.n_streams, 2) if count else 0
+    return HopFactors(
+        n_antennas=n_antennas,
+        n_paths=n_paths,
+        direct=_padded(n_paths, real),
+        n_direct=n_direct,
+        n_subcarriers=count,
+        most=most,
+        rounding=float(_MOST_MISSED * np.finfo(real).eps) ** 2,
+        ranks=np.zeros(sizes.n_subcarriers, np.int64),
+        at_antennas=_rows(count * most, n_antennas, real),
+        by_antenna=_rows(count * n_antennas, most, real),
+        at_paths=_rows(count * most, n_paths, real),
+        direct_hop=_rows(count * n_direct if sizes.n_users == 1 else 0, n_antennas, real),
+        probes=_filled(np.exp(2j * np.pi * np.random.default_rng(0).random((2, n_antennas))), real),
+        left=_rows(min(n_rows, 2), n_paths, real),
+        thin=_rows(n_rows, most, real),
+        scratch=_rows(n_rows, max(n_antennas, n_paths), real),
+    )
+
+
+def allocate(sizes: WorkspaceSizes, real: Any) -> StoredRecord:
+    """The `Workspace` that one thread needs for channels of these `sizes`, in the precision `real`."""
     k, n_users, n_streams, n_in, n_out, n_paths, n_controls, n_basis, per_subcarrier, n_finalists = sizes
     n, side, other = n_users * n_streams, min(n_in, n_out), max(n_in, n_out)
     field, out, controls = (_padded(count, real) for count in (n_in, n_out, n_controls))
@@ -244,13 +300,15 @@ def allocate(sizes: WorkspaceSizes, real: Any) -> Workspace:
 
     def link_and_beams(n_paths: int) -> tuple[LinkState, Beams]:
         direct, nothing = _padded(n_paths, real), np.zeros((0, 0), real)
-        n_columns = direct + out
+        n_columns, own = direct + out, sizes._replace(n_paths=n_paths)
         fitting = max(1, _RESIDENT_BYTES // (2 * n_users * n_in * n_columns * nothing.itemsize))
         resident = min(k, fitting) if n_paths else k
         link = LinkState(
             k, n_users, n_streams, n, n_in, n_out, n_paths, field, direct, n_columns, int(per_subcarrier),
             resident, -1, nothing, nothing, 1.0, 1.0, rows(min(k, resident + 1) * n_users * n_in, n_columns),
-            rows(k * n_out if n_paths else 0, direct), rows(n_phi, direct), rows(max(n, 2), n_columns),
+            rows(k * n_out if n_paths else 0, direct),
+            _factors(own, n_in, resident if n_users == 1 else 0, real), _factors(own, n_out, k, real),
+            rows(n_phi, direct), rows(max(n, 2), n_columns), rows(_MOST_RANK, out),
         )  # fmt: skip
         now, last, direction = (rows(count * n, field + n_columns) for count in (k, k, 1))
         return link, Beams(now, last, direction, rows((k + 2) * n, out), np.zeros(k))
@@ -284,4 +342,4 @@ def allocate(sizes: WorkspaceSizes, real: Any) -> Workspace:
         _aligned((n_finalists * n_basis, controls), real), rows(n_finalists * k * n, n_in), np.zeros(64),
     )  # fmt: skip
     (link, beams), (fixed_ris, closing) = link_and_beams(n_paths), link_and_beams(0)
-    return Workspace(objective, link, beams, fixed_ris, closing, surface, modes, finalists)
+    return StoredRecord(Workspace(objective, link, beams, fixed_ris, closing, surface, modes, finalists))

@@ -194,10 +194,12 @@ class DACBPG(nn.Module):
                 strongest modes of the channel at the starting RIS.
             history: Whether to record the rate after each layer.
         """
-        check_channels(channels)
+        one_channel = shortcut.is_one_channel(channels)
+        if not one_channel:
+            check_channels(channels)
         if (network := self._for_users(channels.n_users > 1)) is not self:
             return network(channels, snr_db, weights=weights, start=start, precoder=precoder, history=history)
-        usual = precoder is None and not history and shortcut.is_one_channel(channels)
+        usual = one_channel and precoder is None and not history
         if usual and (found := self._solve_one(channels, snr_db, weights, start)):
             return found
         batch = checked_batch(

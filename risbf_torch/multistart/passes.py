@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch import checks
+from risbf_torch.descent import loop
 from risbf_torch.multistart.annealing import annealed
 from risbf_torch.multistart.backends import Descend, choose
 from risbf_torch.multistart.codebook import best_codeword
@@ -21,7 +23,7 @@ from risbf_torch.multistart.restarts import (
 )
 from risbf_torch.multistart.subspace import within_row_space
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.outcome import Outcome, rows_of, with_rows
+from risbf_torch.problem.outcome import Outcome
 from risbf_torch.problem.schedule import (
     BACKTRACKING,
     DEAD_MODE,
@@ -41,7 +43,7 @@ SMALL_PANEL = 64
 _SAME_RATE, _SAME_DIRECTION = 4e-3, 0.7
 # From this many controls on, a further start that only finds the best optimum again uses up this much effort.
 # On smaller panels, another start is still too likely to find a better one.
-_LARGE_PANEL, _COST_OF_A_REPEAT = 128, 3
+LARGE_PANEL, _COST_OF_A_REPEAT = 128, 3
 
 
 class Passes(NamedTuple):
@@ -63,7 +65,9 @@ class Passes(NamedTuple):
 
     def run(self, batch: Batch, descend: Descend, own: Descend | None = None) -> Outcome:
         """Solve `batch` on the back end `descend`. `own` is the same, but through a model's own layers."""
-        return within_row_space(batch, lambda part: self._run(part, descend, own or descend))
+        run = partial(self._run, descend=descend, own=own or descend)
+        # For so few descents, the kernel's own factors of a hop save more than a projection would.
+        return within_row_space(batch, run) if descend is loop.descend else run(batch)
 
     def schedule_for(self, n_users: int) -> Schedule:
         """The schedule of the first descent."""
@@ -99,7 +103,7 @@ class Passes(NamedTuple):
     def _further_starts(self, batch: Batch, descend: Descend, best: Outcome) -> Outcome:
         """Annealed descents from random starts. Where the first finds `best` again, two others are saved."""
 
-        def starts(part: Batch, first: int, count: int) -> Outcome:
+        def starts(part: Batch, _: Tensor | None = None, first: int = 1, count: int = 1) -> Outcome:
             return descend(
                 part,
                 annealed(part)._replace(n_finalists=count),
@@ -107,23 +111,17 @@ class Passes(NamedTuple):
             )
 
         if (
-            batch.relaxation.n_controls < _LARGE_PANEL
+            batch.relaxation.n_controls < LARGE_PANEL
             or checks.is_transformed()
             or batch.device.type == "meta"
         ):
-            return keep_better(batch, best, starts(batch, 1, self.effort - 1))
-        probe = starts(batch, 1, 1)
-        repeated, found = _same_optimum(probe, best), []
-        for chosen, count in ((~repeated, self.effort - 2), (repeated, self.effort - 1 - _COST_OF_A_REPEAT)):
-            if count > 0 and chosen.any():
-                found.append((chosen, starts(batch.only(np.flatnonzero(chosen)), 2, count)))
-        # Merged last: after a large operation, torch's idle threads spin on the cores that the kernel needs.
+            return keep_better(batch, best, starts(batch, count=self.effort - 1))
+        probe = starts(batch)
+        repeated = torch.from_numpy(same_optimum(probe, best)).to(batch.device)
         best = keep_better(batch, best, probe)
-        for chosen, outcome in found:
-            rows = torch.from_numpy(np.flatnonzero(chosen)).to(batch.device)
-            best = with_rows(
-                best, rows, keep_better(batch.only(np.flatnonzero(chosen)), rows_of(best, rows), outcome)
-            )
+        for chosen, count in ((~repeated, self.effort - 2), (repeated, self.effort - 1 - _COST_OF_A_REPEAT)):
+            if count > 0:
+                best = retry(batch, best, chosen, partial(starts, first=2, count=count))
         return best
 
     def first_start(self, batch: Batch, descend: Descend | None = None) -> Start:
@@ -163,7 +161,7 @@ class Passes(NamedTuple):
         )
 
 
-def _same_optimum(first: Outcome, second: Outcome) -> np.ndarray:
+def same_optimum(first: Outcome, second: Outcome) -> np.ndarray:
     """[batch]: whether every user's rate is level, and the coefficients are alike but for a common turn."""
     rates, others = (outcome.user_rates.numpy(force=True) for outcome in (first, second))
     a, b = (outcome.phi.flatten(1).numpy(force=True) for outcome in (first, second))

@@ -56,8 +56,9 @@ def retry(batch: Batch, holder: Outcome, chosen: Tensor, run: Callable[[Batch, T
     if not chosen.any():
         return holder
     rows = chosen.nonzero()[:, 0]
-    part = batch.only(rows.cpu().numpy())
-    return with_rows(holder, rows, keep_better(part, rows_of(holder, rows), run(part, rows)))
+    numbers = np.array(rows.tolist())
+    part = batch.only(numbers)
+    return with_rows(holder, numbers, keep_better(part, rows_of(holder, numbers), run(part, rows)))
 
 
 def is_overloaded(batch: Batch) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from risbf_torch import checks
 from risbf_torch.core.channels import Channels
+from risbf_torch.core.numerics import as_array
 from risbf_torch.core.panel import Panel
 from risbf_torch.core.rates import MAX_SNR_DB
 from risbf_torch.core.solution import Solution
@@ -53,7 +54,6 @@ def solve_one(
         snr_db = math.nan if snr is None or snr.shape not in ((), channels.batch_shape) else snr.item()
     if not abs(snr_db) <= MAX_SNR_DB:
         return None
-    hops = channels.hops
     if weights is not None:
         weights = _plain_array(weights, "iuf") if channels.multiuser else None
         if (
@@ -64,7 +64,12 @@ def solve_one(
             return None
     if utility not in UTILITIES or passes.effort > 1 or checks.is_transformed():
         return None
-    checks.no_tangents(*hops)
+    checks.no_tangents(*channels.hops)
+    hops = []
+    for hop in channels.hops:
+        if hop.requires_grad:
+            return None
+        hops.append(np.ascontiguousarray(as_array(hop)))
     plan = passes.start, passes.seed, passes.schedule.rule, passes.until_converged, passes.training, utility
     layout = channels.dtype, channels.wideband, channels.multiuser, *[hop.shape for hop in hops]
     key = n_streams, type(n_streams), panel, plan, layout
@@ -98,22 +103,18 @@ def _plain_array(value: Any, kinds: str) -> np.ndarray | None:
 
 
 def _plain_setting(start: Any, channels: Channels, states: np.ndarray) -> np.ndarray | None:
-    """The argument `start` as a setting [1, n_ris], as `Relaxation.setting_of` would round it."""
-    if (
-        type(start) is Solution
-        and start.states is not None
-        and start.phi.shape[:-1] in ((), channels.batch_shape)
-    ):
+    """The argument `start` as a setting [n_ris] or [1, n_ris], as `Relaxation.setting_of` would round it."""
+    shapes = (channels.n_ris,), (*channels.batch_shape, channels.n_ris)
+    if type(start) is Solution and start.states is not None:
         # Rounding costs more than to see that the solution's own states give its coefficients.
-        phi, own = (field.numpy(force=True).reshape(1, -1) for field in (start.phi, start.states))
-        if (
-            phi.size == channels.n_ris
-            and len(states)
-            and states.take(own, mode="clip").tobytes() == phi.tobytes()
-        ):
-            return np.minimum(np.maximum(own, 0), len(states) - 1)
+        phi, own = as_array(start.phi), as_array(start.states)
+        try:
+            if phi.shape in shapes and states[own].tobytes() == phi.tobytes():
+                return own
+        except IndexError:  # they are another panel's states
+            pass
     given = _plain_array(start.phi if isinstance(start, Solution) else start, "iufc")
-    if given is None or given.shape not in ((channels.n_ris,), (*channels.batch_shape, channels.n_ris)):
+    if given is None or given.shape not in shapes:
         return None
     given = given.reshape(1, -1)
     if given.dtype.kind in "iu":
@@ -133,5 +134,8 @@ def _prepare(passes: Passes, batch: Batch) -> Any:
     plain = plain and batch.panel is not None and batch.panel.transmission is None
     if not plain or channels.multiuser != (batch.n_users > 1) or not passes.is_one_descent(batch):
         return False
-    kernel = kernel_for(batch)
-    return False if isinstance(kernel, str) else kernel.Repeat(batch, passes.first_start(batch))
+    if isinstance(kernel_for(batch), str):
+        return False
+    from risbf_torch.kernels.repeat import Repeat  # it needs Numba, which is now known to work
+
+    return Repeat(batch, passes.first_start(batch))

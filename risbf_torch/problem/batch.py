@@ -117,6 +117,17 @@ class Batch:
             channels, self.snr_db, self.n_streams, self.panel, self.weights, self.utility, self.given
         )
 
+    def with_hops(self, hops: list[Tensor]) -> Batch:
+        """The channels in hand, with `hops` [batch, K, rows, columns] in place of their own.
+
+        `channels` stays as it was, so the result serves only solvers that read the hops.
+        """
+        part = copy.copy(self)
+        part.snr_db, part.weights = self.rows(self.snr_db, 0), self.rows(self.weights, 1)
+        part.given = {name: self.rows(value, _GIVEN_DIMS[name]) for name, value in self.given.items()}
+        part.hops, part.shape, part.index = hops, (self.size,), None
+        return part
+
     def flat_channels(self, chunk: slice = slice(None)) -> Channels:
         """`chunk` of the channels in hand, with one batch dimension."""
         own = self.channels.batch_shape

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from risbf_torch import checks
-from risbf_torch.core.numerics import widen
+from risbf_torch.core.numerics import as_array, widen
 from risbf_torch.core.utility import Utility, utility_value
 
 
@@ -25,6 +28,7 @@ class Outcome(NamedTuple):
     history: Any  # [batch, n_layers + 1], with no columns if not wanted
     snr_bound: Any  # [batch], as in `Problem`
     saddle: Any  # [batch], whether backtracking began on a saddle point
+    few_rays: Any  # [batch], whether a hop was found to have a low rank. Only the kernel looks for that.
 
 
 def wins(challenger: Tensor, holder: Tensor, weights: Tensor, utility: Utility) -> Tensor:
@@ -56,26 +60,58 @@ def better(holder: Outcome, challenger: Outcome, weights: Tensor, utility: Utili
     if holder.phi.requires_grad and not challenger.phi.requires_grad:
         # A fixed setting has no gradient, so it passes on that of the one that it replaces.
         challenger = challenger._replace(phi=challenger.phi + (holder.phi - holder.phi.detach()))
-    pairs = zip(challenger, holder, strict=True)
-    best = Outcome(*(torch.where(won.view(-1, *[1] * (new.ndim - 1)), new, old) for new, old in pairs))
+    if _suits_numpy(holder, challenger):
+        best = joined([holder, challenger], np.arange(len(won)) + len(won) * won.numpy())
+    else:
+        pairs = zip(challenger, holder, strict=True)
+        best = Outcome(*(torch.where(won.view(-1, *[1] * (new.ndim - 1)), new, old) for new, old in pairs))
     return best._replace(iterations=iterations)
 
 
-def rows_of(outcome: Outcome, rows: Tensor) -> Outcome:
+def joined(parts: Sequence[Outcome], rows: ndarray | None = None) -> Outcome:
+    """The channels of `parts`, one part after another; or only those of them that are numbered `rows`."""
+    chosen, fields = slice(None) if rows is None else rows, zip(*parts, strict=True)
+    if not _suits_numpy(*parts):
+        return Outcome(*(torch.cat(field)[chosen] for field in fields))
+    arrays = ([as_array(part) for part in field] for field in fields)
+    whole = (np.concatenate(field) if len(field) > 1 else field[0] for field in arrays)
+    return Outcome(*(torch.from_numpy(field[chosen]) for field in whole))
+
+
+def rows_of(outcome: Outcome, rows: ndarray) -> Outcome:
     """The outcome of the channels numbered `rows`, which rise."""
-    return (
-        outcome
-        if len(rows) == len(outcome.saddle)
-        else Outcome(*(field.index_select(0, rows) for field in outcome))
-    )
+    return outcome if len(rows) == len(outcome.saddle) else joined([outcome], rows)
 
 
-def with_rows(outcome: Outcome, rows: Tensor, part: Outcome) -> Outcome:
+def with_rows(outcome: Outcome, rows: ndarray, part: Outcome) -> Outcome:
     """`outcome`, with `part` in place of `rows_of(outcome, rows)`."""
-    if len(rows) == len(outcome.saddle):
-        return part
-    # Not `index_copy`, which wakes torch's threads even for small tensors. They then spin beside the kernel.
     size = len(outcome.saddle)
-    sources = torch.arange(size, device=rows.device)
-    sources[rows] = size + torch.arange(len(rows), device=rows.device)
-    return Outcome(*(torch.cat(pair).index_select(0, sources) for pair in zip(outcome, part, strict=True)))
+    if len(rows) == size:
+        return part
+    sources = np.arange(size)
+    sources[rows] = size + np.arange(len(rows))
+    return joined([outcome, part], sources)
+
+
+def in_groups(
+    chosen: ndarray, first: Callable[[ndarray], Outcome], second: Callable[[ndarray], Outcome]
+) -> Outcome:
+    """The outcome of `first` for the `chosen` [batch] channels, and of `second` for the others.
+
+    Each is called with the numbers of its channels, if it has any.
+    """
+    groups = np.flatnonzero(chosen), np.flatnonzero(~chosen)
+    parts = [solve(rows) for solve, rows in zip((first, second), groups, strict=True) if len(rows)]
+    return parts[0] if len(parts) == 1 else joined(parts, np.argsort(np.concatenate(groups)))
+
+
+def _suits_numpy(*outcomes: Outcome) -> bool:
+    """Whether NumPy can rearrange them.
+
+    Torch would wake its own threads for that, which takes longer than the copy. They would then spin, on
+    the cores that the kernel needs next.
+    """
+    rates = outcomes[0].user_rates
+    if not (checks.has_values(rates) and type(rates) is Tensor and rates.is_cpu) or checks.is_transformed():
+        return False
+    return not any(field.requires_grad for outcome in outcomes for field in outcome)

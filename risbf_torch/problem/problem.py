@@ -76,6 +76,7 @@ class Problem:
             history=rates[:, :0],
             snr_bound=self.snr_bound,
             saddle=zeros.bool(),
+            few_rays=zeros.bool(),
         )
 
     def water_filled(self, setting: Tensor, **extras: Tensor) -> Outcome:

@@ -251,11 +251,8 @@ class Simplex(Relaxation):
 
     def alternatives(self, own: Tensor, paths: slice) -> tuple[Tensor, Tensor, Tensor]:
         settings = torch.arange(self.n_states, device=own.device)[:, None].expand(-1, len(own))
-        return settings, self.path_options(paths)[:, None], own
-
-    def path_options(self, paths: slice) -> Tensor:
-        """The coefficients [n_states, 1 or K, paths] that each state gives to `paths`."""
-        return self._basis.expand(-1, -1, self.wiring.n_paths)[..., paths].transpose(0, 1)
+        options = self._basis.expand(-1, -1, self.wiring.n_paths)[..., paths].transpose(0, 1)
+        return settings, options[:, None], own
 
 
 # The turns that a sweep offers a continuous phase, in half circles.

@@ -18,7 +18,7 @@ from risbf_torch.core.numerics import peak
 from risbf_torch.core.rates import error_as_noise, scored
 from risbf_torch.core.solution import Solution
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.outcome import Outcome
+from risbf_torch.problem.outcome import Outcome, in_groups, joined
 from risbf_torch.problem.precision import with_enough_precision
 
 # In bit/s/Hz. If no channel of a call reaches this, its `snr_db` may be a misunderstanding.
@@ -48,11 +48,13 @@ def _by_coupling(method: Callable[[Batch], Outcome], batch: Batch) -> Outcome:
     is_faint = batch.rows(peak(batch.hops[-1], 3) <= _FAINT_COUPLING, 0).cpu().numpy()
     if not is_faint.any():
         return method(batch)
-    faint, strong = (batch.only(np.flatnonzero(chosen)) for chosen in (is_faint, ~is_faint))
-    faint.may_resonate = False
-    outcomes = [method(part) for part in (strong, faint) if part.size]
-    places = np.argsort(np.argsort(is_faint, kind="stable"))
-    return Outcome(*(torch.cat(field)[places] for field in zip(*outcomes, strict=True)))
+
+    def as_uncoupled(rows: np.ndarray) -> Outcome:
+        faint = batch.only(rows)
+        faint.may_resonate = False
+        return method(faint)
+
+    return in_groups(is_faint, as_uncoupled, lambda rows: method(batch.only(rows)))
 
 
 def _solve_estimate(batch: Batch, method: Callable[[Batch], Outcome], progress: bool) -> Solution:
@@ -78,7 +80,7 @@ def _with_progress_bar(batch: Batch, solve: Callable[[Batch], Outcome]) -> Outco
         for rows in np.array_split(np.arange(batch.size), count):
             parts.append(solve(batch.only(rows)))
             bar.update(len(rows))
-    return Outcome(*map(torch.cat, zip(*parts, strict=True)))
+    return joined(parts)
 
 
 def _solution(batch: Batch, outcome: Outcome) -> Solution:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from risbf_torch.multistart import backends
 from risbf_torch.multistart.annealing import annealed
 from risbf_torch.multistart.codebook import best_of_all
-from risbf_torch.multistart.passes import SMALL_PANEL, Passes
+from risbf_torch.multistart.passes import LARGE_PANEL, SMALL_PANEL, Passes, same_optimum
 from risbf_torch.multistart.restarts import (
     at_least_static,
     best_precoded,
@@ -23,9 +24,9 @@ from risbf_torch.multistart.restarts import (
     retry,
     soft_starts,
 )
-from risbf_torch.multistart.subspace import with_strongest_directions, within_row_space
+from risbf_torch.multistart.subspace import within_row_space
 from risbf_torch.problem.batch import Batch
-from risbf_torch.problem.outcome import Outcome, rows_of, with_rows
+from risbf_torch.problem.outcome import Outcome, in_groups, rows_of, with_rows
 from risbf_torch.problem.schedule import (
     EXACT,
     FIXED_RIS,
@@ -70,19 +71,23 @@ class _Round:
     descend: backends.Descend
     seed: int
     number: int
+    few_rays: bool
 
     def __call__(self, batch: Batch, best: Outcome) -> tuple[Outcome, Tensor]:
-        """The better of `best` and the round's starts; and [batch], whether those ended far apart."""
+        """The better of `best` and the round's starts; and [batch], whether the first two kinds disagreed."""
         relaxation, several = batch.relaxation, batch.n_users > 1
         unsettled = torch.ones_like(best.saddle)
         if not several:
-            probed, turned = self._annealed(batch, _PROBES, 2), self._turned(batch, best.precoder)
+            probed = self._annealed(batch, _PROBES, 1 if self.few_rays else 2)
+            turned = self._turned(batch, best.precoder)
             best = keep_better(batch, keep_better(batch, best, probed), turned)
-            if relaxation.n_controls > SMALL_PANEL:
-                # Where such different starts end level, more would only find that optimum again.
-                unsettled = (probed.user_rates.minimum(turned.user_rates) < (1 - _LEVEL) * best.user_rates)[
-                    :, 0
-                ]
+            # Where such different starts agree, more would only find that optimum again.
+            if self.few_rays:
+                agreed = same_optimum(probed, best) & same_optimum(turned, best)
+                unsettled = torch.from_numpy(~agreed).to(batch.device)
+            elif relaxation.n_controls > SMALL_PANEL:
+                lower = probed.user_rates.minimum(turned.user_rates)
+                unsettled = (lower < (1 - _LEVEL) * best.user_rates)[:, 0]
         count = 20 if several else 12
         best = retry(batch, best, unsettled, lambda part, _: self._annealed(part, _ANNEALED, count))
         quick, setting = _quick(3, 4, 0.1 if several else 3.0), best.setting
@@ -99,17 +104,6 @@ class _Round:
             )
         return best, unsettled
 
-    def carry_over(self, true: Batch, best: Outcome, before: Outcome, found: Outcome) -> Outcome:
-        """`best`, or what this round `found` on the reduced channels, polished on the true ones."""
-        changed, setting = (found.setting != before.setting).any(1), found.setting
-        best = best._replace(iterations=best.iterations + found.iterations - before.iterations)
-        return retry(
-            true,
-            best,
-            changed,
-            lambda part, rows: self._best_of(part, FIXED_RIS, Start(setting.index_select(0, rows)), 1),
-        )
-
     def _annealed(self, batch: Batch, first: int, count: int) -> Outcome:
         """Soft random starts, of which the worst are dropped half-way."""
         schedule = annealed(batch)
@@ -121,6 +115,8 @@ class _Round:
         """The spectral phases, turned as a whole: each turn rounds to other states."""
         turns = np.exp(1j * GOLDEN_ANGLE * (self.number * _N_TURNS + np.arange(_N_TURNS)))
         start = Start(turns=turns, noise=np.zeros((_N_TURNS, 0), complex), precoder=precoder[:, :, 0].mT)
+        if self.few_rays:
+            return self._best_of(batch, _quick(2, 3, 3.0)._replace(prune_after=2, n_survivors=2), start, 1)
         return self._best_of(batch, _quick(2, 3, 3.0), start, 2)
 
     def _disturbed(
@@ -151,28 +147,23 @@ def search(batch: Batch, options: Options) -> Outcome:
     """The better of exact mode and a static RIS, and then a round of starts for each unit of effort."""
     descend = backends.choose(options.backend, batch)
 
-    def run(true: Batch, reduced: Batch) -> Outcome:
-        best = _first_guess(true, descend, options.seed)
-        found = best if reduced is true else descend(reduced, FIXED_RIS, Start(best.setting))
-        resting = torch.zeros_like(best.saddle)
+    def rounds(part: Batch, first: Outcome, rows: np.ndarray, few_rays: bool) -> Outcome:
+        part, best, resting = part.only(rows), rows_of(first, rows), np.zeros(len(rows), bool)
         for number in range(options.effort or DEFAULT_EFFORT):
-            # A few rays make few local optima, so a round whose starts all end level on them counts as two.
-            rows, resting = (~resting).nonzero()[:, 0], torch.zeros_like(resting)
-            if not len(rows):
-                continue
-            search_round, before, chosen = (
-                _Round(descend, options.seed, number),
-                rows_of(found, rows),
-                rows.cpu().numpy(),
-            )
-            after, unsettled = search_round(reduced.only(chosen), before)
-            found, resting[rows] = with_rows(found, rows, after), ~unsettled & (reduced is not true)
-            if reduced is not true:
-                after = search_round.carry_over(true.only(chosen), rows_of(best, rows), before, after)
-            best = found if reduced is true else with_rows(best, rows, after)
+            rows, resting = np.flatnonzero(~resting), np.zeros_like(resting)
+            if len(rows):
+                search_round = _Round(descend, options.seed, number, few_rays)
+                found, unsettled = search_round(part.only(rows), rows_of(best, rows))
+                # A few rays make few local optima, so a round whose starts agree on them counts as two.
+                best, resting[rows] = with_rows(best, rows, found), ~unsettled.cpu().numpy() & few_rays
         return best
 
-    best = within_row_space(batch, lambda part: with_strongest_directions(part, run))
+    def run(part: Batch) -> Outcome:
+        first = _first_guess(part, descend, options.seed)
+        few_rays = first.few_rays.cpu().numpy() & (part.relaxation.n_controls >= LARGE_PANEL)
+        return in_groups(few_rays, *(partial(rounds, part, first, few_rays=kind) for kind in (True, False)))
+
+    best = within_row_space(batch, run)
     return best._replace(relaxed=best.phi.clone())
 
 

@@ -201,4 +201,4 @@ def test_a_first_hop_too_large_to_keep_packed_gives_the_same_result(n_users, mon
     monkeypatch.setattr(workspace, "_RESIDENT_BYTES", 0)
     monkeypatch.setattr(run, "_idle", {})
     assert torch.equal(rb.solve(given, -15.0, 2, method="search", effort=1).precoder, kept.precoder)
-    assert {space.link.resident for space in run._idle.values()} == {1}
+    assert {space.fields.link.fields.resident for space in run._idle.values()} == {1}

@@ -1,7 +1,7 @@
 """Several users' answers where they are hard to find: at a high SNR, with many streams, and on flat bands."""
 
 import signal
-import threading
+import sys
 import time
 
 import numpy as np
@@ -13,7 +13,9 @@ from numpy.testing import assert_allclose
 
 import risbf_torch as rb
 from benchmarks import quality
+from risbf_torch.kernels.jit.compiler import Kernel
 from risbf_torch.multistart import subspace
+from risbf_torch.solvers import search
 
 METHODS = ["exact", "unfolded", "search"]
 
@@ -84,27 +86,43 @@ def test_the_receiver_for_many_users_is_the_plain_one(n_rx, utility):
     assert_allclose(kernel.user_rates, plain.user_rates, atol=1e-4)
 
 
-@pytest.mark.parametrize(("n_users", "method"), [(None, "search"), (3, "unfolded"), (3, "exact")])
-def test_solving_within_the_strongest_directions_loses_nothing(n_users, method, monkeypatch):
-    """Two channels of a few rays, and two whose scattering fills every direction."""
+def rays_and_rich_scattering(n_users):
+    """Two channels of a few rays, around two whose scattering fills every direction."""
     sizes = {"n_users": n_users, "n_tx": 32, "n_rx": 1 if n_users else 16, "n_ris": 128, "direct_link": False}
     rays = rb.scenarios.preset("fig4", **sizes).draw(2)
     rich = rb.scenarios.preset("rician", **sizes, rice_factor=30.0, gain_sr_db=-85, gain_rd_db=-70).draw(2)
-    given, reduced, shrink = rb.Channels.cat([rays[:1], rich, rays[1:]]), [], subspace._either
+    return rb.Channels.cat([rays[:1], rich, rays[1:]])
+
+
+@pytest.mark.parametrize(
+    ("method", "backend"), [("search", "numba"), ("unfolded", "torch"), ("exact", "torch")]
+)
+def test_solving_within_the_row_space_loses_nothing(method, backend, monkeypatch):
+    given, reduced, in_groups = rays_and_rich_scattering(3), [], subspace.in_groups
 
     def watched(chosen, *solvers):
         reduced.append(chosen.tolist())
-        return shrink(chosen, *solvers)
+        return in_groups(chosen, *solvers)
 
     def solve():
-        return rb.solve(given, 135.0, 1 if n_users else 2, 2, method)
+        return rb.solve(given, 135.0, 1, 2, method, backend=backend)
 
-    monkeypatch.setattr(subspace, "_either", watched)
+    monkeypatch.setattr(subspace, "in_groups", watched)
     fast = solve()
     assert reduced == [[True, False, False, True]]
     assert_allclose(fast.rate, oracle.user_rates(given, fast.precoder, fast.phi, 135.0).sum(-1), rtol=1e-4)
     monkeypatch.setattr(subspace, "_LEAST_PATHS", 10**9)
     assert fast.rate.mean() >= 0.997 * solve().rate.mean()
+
+
+def test_the_shorter_search_is_only_for_a_few_rays_and_loses_next_to_nothing(monkeypatch):
+    given = rays_and_rich_scattering(None)
+    short = rb.solve(given, 115.0, 2, 2, "search")
+    monkeypatch.setattr(search, "LARGE_PANEL", 10**9)
+    full = rb.solve(given, 115.0, 2, 2, "search")
+    assert torch.equal(short.precoder[1:3], full.precoder[1:3])
+    assert (short.iterations < full.iterations).tolist() == [True, False, False, True]
+    assert_allclose(short.rate, full.rate, rtol=1e-3)
 
 
 @pytest.mark.parametrize("bits", [2, None])
@@ -124,10 +142,14 @@ def test_tracking_one_channel_is_as_in_a_batch(bits, n_users, learnable, monkeyp
             assert_allclose(getattr(alone, name), value, atol=1e-6, err_msg=name)
 
 
+def is_kernel_running():
+    return any(frame.f_code is Kernel.__call__.__code__ for frame in sys._current_frames().values())
+
+
 def test_ctrl_c_stops_the_kernel_within_a_channel():
     given = rb.scenarios.preset("rayleigh", n_users=4, n_rx=1, n_subcarriers=1500).draw(1)
     rb.solve(given.with_parts(**{name: hop[:, :2] for name, hop in given.parts.items()}), 0.0)  # compiles
-    endless, threads = rb.DACBPG(1, n_layers=20_000, tolerance=0), threading.active_count()
+    endless = rb.DACBPG(1, n_layers=20_000, tolerance=0)
     before = signal.signal(signal.SIGPROF, signal.default_int_handler)
     signal.setitimer(signal.ITIMER_PROF, 1.0)
     try:
@@ -137,5 +159,5 @@ def test_ctrl_c_stops_the_kernel_within_a_channel():
         signal.signal(signal.SIGPROF, before)
     # All of its layers would take minutes.
     for _ in range(200):
-        time.sleep(0.05 * (threading.active_count() > threads))
-    assert threading.active_count() <= threads
+        time.sleep(0.05 * is_kernel_running())
+    assert not is_kernel_running()
