@@ -24,7 +24,7 @@ from risbf_torch.problem.schedule import (
     REVIVAL,
 )
 
-# Before these steps, a CPU checks whether every channel has finished. Checking before each would cost more.
+# On a CPU, the steps at which the loop ends if every channel has finished. Checking at each would cost more.
 _CHECKED_STEPS = (8, 16, 32, 64)
 
 

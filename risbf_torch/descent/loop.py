@@ -1,4 +1,4 @@
-"""The torch back last: run layers over a flat batch."""
+"""The torch back end: run layers over a flat batch."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ from risbf_torch.problem.schedule import (
 
 # Dropping converged channels copies the others, so wait until this share has converged.
 _DROP_SHARE = 0.25
-# Several starts of a small batch run as one, since operations on it cost more to issue than to do.
+# Up to this size, several starts run as one batch, since small operations cost more to issue than to do.
 _TOGETHER_BYTES = 2**25
 
 

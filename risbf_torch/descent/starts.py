@@ -23,7 +23,7 @@ def spectral_phases(problem: Problem) -> Tensor:
     paths = torch.cat(
         [problem.relaxation.to_controls(paths[..., :count]), paths[..., count:].sum(-1, keepdim=True)], -1
     )
-    # Subcarriers disagree: climb the sum of their powers. With one, the first guess is the answer.
+    # Subcarriers want different phases, so maximise the sum of their powers. With one, a single pass does.
     sums = chirp(paths.shape[1], paths).expand(paths.shape[0], 1, -1)
     for _ in range(POWER_ITERATIONS + 1):
         phases = project_circle(sums @ paths.conj())
@@ -57,8 +57,8 @@ def first_iterate(
     first layer can use it to rescale the start.
 
     Args:
-        check_saddles: Whether to watch for starts where gradients vanish. A null of the channel is then left
-            for the spectral start.
+        check_saddles: Whether to watch for starts where gradients vanish. Where `mix` nulls the channel,
+            the spectral start then replaces it.
 
     Returns:
         The iterate, and whether each channel's is a saddle point.
@@ -71,7 +71,7 @@ def first_iterate(
             mix = torch.where(null[:, None, None], relaxation.soft_mix(spectral_phases(problem)), mix)
             precoder, gains = _modes(problem, mix)
         if check_saddles and (_n_live(gains) < gains[0].numel()).any():
-            # The channel may simply have no more rank. A chirp is as good a test as random phases.
+            # A dead mode is a saddle only if other phases revive it. A chirp stands in for random ones.
             scattered = chirp(mix.shape[-1], precoder).expand(len(mix), -1)
             saddle = _n_live(_modes(problem, relaxation.soft_mix(scattered))[1]) > _n_live(gains)
     beams = link.beams(precoder)
@@ -88,7 +88,7 @@ def _n_live(gains: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _is_flat(problem: Problem, beams: Tensor, phi: Tensor) -> Tensor:
-    """Whether the gradient turns no coefficient, as on real-valued channels."""
+    """Whether the gradient changes no coefficient's phase, as on real-valued channels."""
     ris = problem.link.at(phi)
     slope = problem.objective.value_and_slope(ris.signal(beams))[1]
     turns = (ris.phi_gradient(slope, beams, problem.relaxation.per_subcarrier) * phi.conj()).to(

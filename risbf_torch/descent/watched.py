@@ -15,7 +15,7 @@ edits = _Edits()
 
 
 class Watched(nn.Module):
-    """Setting an attribute or adding a hook, on any of them, raises `edits.count`."""
+    """Setting an attribute or adding a hook, on any such module, increments `edits.count`."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)

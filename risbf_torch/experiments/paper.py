@@ -119,7 +119,7 @@ def _fig4(count: int, seed: int) -> Iterator[FigurePoint]:
 
 @dataclass(frozen=True)
 class _Figure:
-    """How one figure is measured and drawn. The last three fields are arguments of `plots.curves`."""
+    """How a figure is measured and drawn. The last three fields go to `plots.curves`, `rates` as `shown`."""
 
     points: Callable[[int, int], Iterator[FigurePoint]]
     scenario: str

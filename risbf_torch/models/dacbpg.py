@@ -262,7 +262,7 @@ class DACBPG(nn.Module):
 
     @property
     def effort(self) -> int:
-        """1, plus the number of further starts."""
+        """1, plus the most further starts that a channel gets."""
         return self._effort
 
     def extra_repr(self) -> str:
@@ -273,7 +273,7 @@ class DACBPG(nn.Module):
         return self._users_network(self) if multiuser and self._users_network else self
 
     def _streams_for(self, channels: Channels) -> int:
-        """`n_streams`; but the default of `load_pretrained` gives way to a single antenna."""
+        """`n_streams`; but the default of `load_pretrained` falls to 1 where an end has a single antenna."""
         if self._default_streams and self.n_streams == DEFAULT_STREAMS:
             return min(DEFAULT_STREAMS, channels.n_tx, channels.n_rx)
         return self.n_streams

@@ -44,7 +44,7 @@ def design(
         return start
 
     def errors(*candidates: Tensor) -> Tensor:
-        """That of each set of patterns, on the same fresh channels and noise."""
+        """The squared error under each set of patterns, on the same fresh channels and noise."""
         x, white = _drawn(model, n_samples, rng), noise**0.5 * _gaussian(rng, n_samples, count, n_modes)
         totals = []
         for patterns in candidates:

@@ -4,6 +4,9 @@ The RIS's variable is real: `mix` [batch, n_basis, n_controls], the paper's t. A
 control's mix times a complex basis, as in equation (5). A `setting` [batch, n_controls] is what the panel
 can really do: a state's index, or a unit phase, for each control. Coefficients `phi` are
 [batch, 1 or K, n_paths].
+
+The "hull" is the convex hull of a control's states. A "soft" mix lies well inside it, so that it leans
+towards some states but has not chosen one.
 """
 
 from __future__ import annotations

@@ -42,7 +42,7 @@ def solve_batch(batch: Batch, method: Callable[[Batch], Outcome], progress: bool
 
 
 def _by_coupling(method: Callable[[Batch], Outcome], batch: Batch) -> Outcome:
-    """Run `method` apart on the channels whose coupling vanishes, so that they get the uncoupled result."""
+    """Run `method` separately on channels whose coupling vanishes, so that they get the uncoupled result."""
     if not batch.may_resonate or not checks.has_values(batch.hops[-1]):
         return method(batch)
     is_faint = batch.rows(peak(batch.hops[-1], 3) <= _FAINT_COUPLING, 0).cpu().numpy()

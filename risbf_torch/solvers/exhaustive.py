@@ -19,7 +19,8 @@ from risbf_torch.problem.wiring import Wiring
 from risbf_torch.solvers.fixed_ris import precode_winner
 from risbf_torch.solvers.options import Options
 
-# With one user and one table of states, a bound spares most configurations their precoder.
+# log2 of the most configurations to try. With one user and one table of states, a bound on the rate rules
+# out most of them cheaply, so the first limit applies.
 _BOUNDED_BITS, _PLAIN_BITS = 24, 20
 _BLOCK = 2**18  # configurations times subcarriers bounded at once
 _GROUP_ENTRIES = 2**20  # entries of H formed at once

@@ -112,7 +112,7 @@ def _exact_mode(n_streams: int, panel: Panel, utility: str, seed: int, backend: 
 
 
 def _for_one_user(solver: _Solver, targets: _Targets) -> _PoweredSetting:
-    """Maximise the rate near the power that the target needs. The setting found there needs the least."""
+    """Maximise the rate near the power that the target needs. That setting also needs the least power."""
     channels, (snr_db, highest_db) = targets.channels, targets.first_snr_db()
     found = solver.solve(channels, snr_db)
     # With one stream on one subcarrier, the best setting is the same at any power.
@@ -130,7 +130,7 @@ def _for_one_user(solver: _Solver, targets: _Targets) -> _PoweredSetting:
 def _for_several_users(solver: _Solver, targets: _Targets) -> _PoweredSetting:
     """A few solves, each at the least power so far, with the targets as the users' weights.
 
-    At the least power, the largest least ratio of rate to target is 1, so "min" is the matching utility.
+    At the least power, the max-min ratio of rate to target is 1, so "min" is the matching utility.
     The second solve uses "log", which is smoother and finds better settings for more users than antennas.
     """
     channels, (snr_db, highest_db) = targets.channels, targets.first_snr_db()

@@ -18,7 +18,7 @@ _TINY = 1e-280
 _TOLERANCE = 1e-6  # in the logarithm of a user's SINR, or in nats for one user
 _MAX_ITERATIONS = 30
 _LONGEST_STEP = math.log(100)  # of Newton's method, in the logarithm of a power
-# Interference cannot be overcome if a user still misses its target SINR with this many times that SNR.
+# Interference cannot be overcome if a user misses its target SINR while its SNR is this many times as high.
 _HOPELESS = 1e10
 # A mode with less than this share of the strongest one's gain is rounding noise.
 _NULL_MODE = 1e-12

@@ -240,7 +240,7 @@ class Job:
             now |= _dacbpg_settings(self.runner.solvers[0])
             then |= _dacbpg_settings(resumed)
             if saved["config"].get("model", {}).get("learnable") == config.model.learnable:
-                del then["model.learnable"]  # true has come to mean more kinds
+                del then["model.learnable"]  # in a format 1 checkpoint, true means fewer kinds
         elif "model._target_" not in then:
             raise ValueError(f"{path} is not from a run of `risbf train` with model._target_")
         if changed := [

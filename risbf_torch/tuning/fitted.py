@@ -17,10 +17,10 @@ _N_PHASES = 64  # from which the search for the best pattern starts
 _MAX_BIAS = 0.6  # the largest share of the lines that are not left to chance
 _GROWTH = 0.15  # a batch's size, as a share of the readings before it
 _LEAST_BATCH = 16
-# Against the readings for each line: the target field's size, in held-out errors, and its scatter in phase.
+# Curves (x, y) over the readings per line: the target field's size in held-out errors, and its phase scatter.
 _SIZE = ([1.8, 2.1], [5.5, 1.0])
 _SCATTER = ([0.5, 2.0], [0.0, 1.0])
-# Against the planned readings for each line: how many readings for each line sooner the target weakens.
+# A curve over the planned readings per line: how much sooner the target weakens, in readings per line.
 _SOONER = ([3.0, 4.0], [0.0, 0.7])
 
 
