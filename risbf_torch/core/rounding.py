@@ -22,6 +22,8 @@ def round_to_panel(coefficients: Tensor | ArrayLike, panel: Panel) -> Tensor:
     Args:
         coefficients: z [..., n_ris], of about the states' size. For phases in radians, give exp(1j * phases).
             For a STAR panel it is [..., 2 * n_ris]: the reflection, and then the transmission coefficients.
+            Of a solution, that is `torch.cat([solution.reflection, solution.transmission], -1)`. Its `phi`
+            lacks the second half unless its channels had `behind`.
         panel: The hardware. States that vary with frequency are compared by their mean over the band.
 
     Returns:

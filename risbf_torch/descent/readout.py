@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.modules import module
 
 from risbf_torch.descent.layer import Layer
@@ -18,8 +18,30 @@ from risbf_torch.problem.schedule import BACKTRACKING, FIXED, NORMALISED
 
 _STEPS: dict[int, Any] = {FIXED: FixedStep, BACKTRACKING: Backtracking, NORMALISED: NormalisedStep}
 _FORWARDS = {kind: kind.forward for kind in (Layer, *_STEPS.values())}
-# For each list of layers that was found unchanged: when, which layers it had, and their numbers then.
-_inspected: WeakKeyDictionary[nn.ModuleList, tuple[Any, np.ndarray]] = WeakKeyDictionary()
+
+
+class _Reading:
+    """What was last read from a list of layers, all of which were found unchanged.
+
+    Attributes:
+        state: The count of edits at that time, and the layers.
+        places: Where each of their tensors is kept: a module's dictionary, and the key.
+        last: Those tensors' values, and the `numbers` that they gave.
+    """
+
+    def __init__(self, layers: nn.ModuleList, state: tuple[Any, ...]) -> None:
+        self.state = state
+        self.last: tuple[Any, np.ndarray] = None, np.zeros((0, 7))
+        self.places = [
+            (holder, name)
+            for part in layers.modules()
+            for holder in (part._parameters, part._buffers, vars(part))
+            for name, value in holder.items()
+            if isinstance(value, Tensor)
+        ]
+
+
+_inspected: WeakKeyDictionary[nn.ModuleList, _Reading] = WeakKeyDictionary()
 
 
 def kernel_numbers(layers: nn.ModuleList, rule: int) -> np.ndarray | None:
@@ -30,17 +52,19 @@ def kernel_numbers(layers: nn.ModuleList, rule: int) -> np.ndarray | None:
     if Layer.forward is not _FORWARDS[Layer] or step_type.forward is not _FORWARDS[step_type]:
         return None
     state, known = (edits.count, *layers._modules.values()), _inspected.get(layers)
-    if known is None or known[0] != state:
+    if known is None or known.state != state:
         if not all(_is_unchanged(layer, Layer) and _is_unchanged(layer.step, step_type) for layer in layers):
             return None
         if rule != NORMALISED and list(layers.parameters()):
             return None
-        known = _inspected[layers] = state, numbers(layers)
-    if rule != NORMALISED:
-        return known[1]
-    rows = numbers(layers)  # parameters change in place
-    if not np.isfinite(rows).all():
-        raise ValueError("the model has NaN or infinite parameters")
+        known = _inspected[layers] = _Reading(layers, state)
+    # Parameters change in place, and torch counts no change that is made through `.data`.
+    values, (before, rows) = [holder[name].tolist() for holder, name in known.places], known.last
+    if values != before:
+        rows = numbers(layers)
+        if rule == NORMALISED and not np.isfinite(rows).all():
+            raise ValueError("the model has NaN or infinite parameters")
+        known.last = values, rows
     return rows
 
 

@@ -38,9 +38,10 @@ STARTS = ("static", "hadamard", "random", "spectral", "soft")
 # With more controls than this, a static RIS is too far behind to be worth checking,
 # unless it can make up for that by a better choice of streams.
 SMALL_PANEL = 64
-# Two descents have found the same optimum if their rates differ by less than this share, and their
-# coefficients have at least this correlation.
-_SAME_RATE, _SAME_DIRECTION = 4e-3, 0.7
+# A further start has found the network's optimum again if their rates differ by less than this share.
+_SAME_RATE = 1.5e-3
+# The coefficients of one optimum have at least this correlation, however they were rounded.
+_SAME_DIRECTION = 0.7
 # From this many controls on, a further start that only finds the best optimum again uses up this much effort.
 # On smaller panels, another start is still too likely to find a better one.
 LARGE_PANEL, _COST_OF_A_REPEAT = 128, 3
@@ -117,7 +118,7 @@ class Passes(NamedTuple):
         ):
             return keep_better(batch, best, starts(batch, count=self.effort - 1))
         probe = starts(batch)
-        repeated = torch.from_numpy(same_optimum(probe, best)).to(batch.device)
+        repeated = torch.from_numpy(same_optimum(probe, best, _SAME_RATE)).to(batch.device)
         best = keep_better(batch, best, probe)
         for chosen, count in ((~repeated, self.effort - 2), (repeated, self.effort - 1 - _COST_OF_A_REPEAT)):
             if count > 0:
@@ -161,10 +162,10 @@ class Passes(NamedTuple):
         )
 
 
-def same_optimum(first: Outcome, second: Outcome) -> np.ndarray:
-    """[batch]: whether every user's rate is level, and the coefficients are alike but for a common turn."""
+def same_optimum(first: Outcome, second: Outcome, share: float) -> np.ndarray:
+    """[batch]: whether the rates agree within `share`, and the coefficients but for a common turn."""
     rates, others = (outcome.user_rates.numpy(force=True) for outcome in (first, second))
     a, b = (outcome.phi.flatten(1).numpy(force=True) for outcome in (first, second))
     sizes = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
     alike = abs((a * b.conj()).sum(1)) >= _SAME_DIRECTION * sizes
-    return alike & (abs(rates - others) <= _SAME_RATE * others).all(1)
+    return alike & (abs(rates - others) <= share * others).all(1)

@@ -118,7 +118,7 @@ def _plain_setting(start: Any, channels: Channels, states: np.ndarray) -> np.nda
         return None
     given = given.reshape(1, -1)
     if given.dtype.kind in "iu":
-        return given.astype(np.int64) if given.min() >= 0 and given.max() < len(states) else None
+        return given if given.astype(np.uint64).max() < len(states) else None  # a negative one becomes huge
     if not np.isfinite(given.sum()):
         return None
     if not len(states):

@@ -83,7 +83,7 @@ class _Round:
             best = keep_better(batch, keep_better(batch, best, probed), turned)
             # Where such different starts agree, more would only find that optimum again.
             if self.few_rays:
-                agreed = same_optimum(probed, best) & same_optimum(turned, best)
+                agreed = same_optimum(probed, best, _LEVEL) & same_optimum(turned, best, _LEVEL)
                 unsettled = torch.from_numpy(~agreed).to(batch.device)
             elif relaxation.n_controls > SMALL_PANEL:
                 lower = probed.user_rates.minimum(turned.user_rates)

@@ -3,6 +3,7 @@
 import os
 
 import pytest
+import torch
 from helpers import channels, python
 
 import risbf_torch as rb
@@ -49,3 +50,21 @@ def test_a_kernel_that_does_not_compile_gives_way_to_torch(monkeypatch):
     assert found.rate.equal(rb.solve(channels(()), 0.0, 2, backend="torch").rate)
     with pytest.raises(ValueError, match="does not compile"):
         rb.solve(channels(()), 0.0, 2, backend="numba")
+
+
+@pytest.mark.parametrize("change", ["in place", "through data", "replaced", "to double", "a plain number"])
+def test_the_kernel_sees_each_change_of_a_networks_numbers(change):
+    given, network = channels(), rb.load_pretrained(bits=2, n_streams=2).requires_grad_(False)
+    before, layer = network(given, 0.0).relaxed, network.layers[-1]
+    if change == "to double":
+        network.double()
+    if change == "replaced":
+        layer.step.log_size = torch.nn.Parameter(layer.step.log_size - 5, requires_grad=False)
+    elif change == "a plain number":
+        network.layers[0].boost *= 0.01
+    else:
+        (layer.step.log_size if change == "in place" else layer.step.log_size.data).sub_(5)
+    after = network(given, 0.0).relaxed
+    network.backend = "torch"
+    assert not torch.equal(after, before)
+    torch.testing.assert_close(after, network(given, 0.0).relaxed, atol=1e-5, rtol=0)
