@@ -20,6 +20,7 @@ from risbf_torch.core.coupling import arriving, check_passive, from_impedances
 from risbf_torch.core.factors import factorise
 from risbf_torch.core.joining import collate, concatenated
 from risbf_torch.core.layout import AXES, SHARED_BY_USERS, ChannelAxes, broadcasts
+from risbf_torch.core.numerics import plus
 
 _OPTIONAL_PARTS = ("h_sd", "coupling")
 
@@ -289,7 +290,7 @@ class Channels:
         return channels
 
     def with_gains(self, gains: Tensor) -> Channels:
-        """Known channels in which the amplitude of each user's is multiplied by `gains` [..., n_users]."""
+        """Known channels in which each user's amplitude is multiplied by `gains` [..., n_users]."""
         parts = dict(self._parts)
         for name in parts.keys() - SHARED_BY_USERS:
             factor = gains.to(self.dtype.to_real()).reshape(
@@ -367,7 +368,7 @@ class Channels:
         if self.h_sd is None:
             return signal
         direct = self._canonical("h_sd").flatten(-3, -2).to(phi.dtype)
-        return signal + (direct if precoder is None else direct @ precoder)
+        return plus(signal, direct if precoder is None else direct @ precoder)
 
     def _reflected(self, phi: Tensor, precoder: Tensor | None) -> Tensor:
         """The part of `received` that comes through the RIS."""
@@ -514,7 +515,7 @@ class _ElementMatrices(Channels):
 
 
 class _Cascaded(_ElementMatrices):
-    """What `from_cascaded` returns. Its matrices are split into paths when a solver first needs them."""
+    """What `from_cascaded` returns. Its matrices are split into paths once, and again if they change."""
 
     def with_parts(self, **parts: Tensor | None) -> Channels:
         own = {name: None if part is None else _copied(name, part) for name, part in parts.items()}

@@ -14,6 +14,15 @@ def widen(x: Tensor) -> Tensor:
     return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
+def plus(a: Tensor, b: Tensor) -> Tensor:
+    """a + b, for the complex tensors that `torch.compile` must be able to follow.
+
+    Inductor rewrites a complex sum as a real one, which fails where the last dimension has size 1, as it
+    does for a single antenna. It leaves a difference alone.
+    """
+    return torch.sub(a, b, alpha=-1)
+
+
 def peak(x: Tensor, n_dims: int) -> Tensor:
     """The largest real or imaginary part over the last `n_dims` dimensions, without squaring anything."""
     parts, every = torch.view_as_real(x.detach().resolve_conj()), tuple(range(-n_dims - 1, 0))

@@ -27,7 +27,7 @@ def check_utility(utility: Any) -> Utility:
 def utility_value(utility: Utility, nats: Tensor, weights: Tensor, sharpness: float = math.inf) -> Tensor:
     """The utility [...] of rates [..., U]. Users of weight 0 do not count.
 
-    "log" is the weighted geometric mean, which has the maxima of the sum of logarithms, but is a rate
+    "log" is the weighted geometric mean, which has the same maxima as the sum of logarithms, but is a rate
     like the others. "min" is the power mean of exponent -`sharpness`, the minimum itself in the limit.
     """
     if utility == "sum":

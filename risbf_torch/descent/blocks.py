@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from risbf_torch.core.numerics import energy, inverse_root, power
+from risbf_torch.core.numerics import energy, inverse_root, plus, power
 from risbf_torch.problem.link import Link, Response
 from risbf_torch.problem.objective import Objective
 from risbf_torch.problem.relaxation import Relaxation
@@ -71,7 +71,7 @@ class PrecoderBlock:
         return inverse_root(energy(self.gradient[..., : self.link.n_in], 2) / self.point.shape[-2])
 
     def move(self, step: Tensor) -> Tensor:
-        ahead = self.point + step[..., None, None] * self.gradient
+        ahead = plus(self.point, step[..., None, None] * self.gradient)
         return ahead * _shrink(ahead[..., : self.link.n_in])
 
     def line(self) -> PrecoderLine:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from risbf_torch import checks
-from risbf_torch.core.numerics import energy, inverse_root
+from risbf_torch.core.numerics import energy, inverse_root, plus
 from risbf_torch.problem.objective import Objective
 from risbf_torch.problem.paths import Paths
 from risbf_torch.problem.schedule import (
@@ -42,7 +42,7 @@ def climb_precoder(objective: Objective, link: Paths, precoder: Tensor, n_steps:
     )
     floor = objective.served((1 / (1 + gains)).to(real)[..., None, None])
     precoder = _at_full_power(
-        precoder + (REVIVAL * floor.sqrt() * _spread_rows(link, precoder)).flatten(2, 3)
+        plus(precoder, (REVIVAL * floor.sqrt() * _spread_rows(link, precoder)).flatten(2, 3))
     )
     value, direction, rise = _assess(objective, link, floor, precoder)
     length = energy(direction.detach(), 2).mean(1, keepdim=True) / n_rows
@@ -56,7 +56,7 @@ def climb_precoder(objective: Objective, link: Paths, precoder: Tensor, n_steps:
             break
         momentum = successes / (successes + 1)
         trial = _at_full_power(
-            precoder + step[..., None, None] * direction + momentum[..., None, None] * move
+            plus(plus(precoder, step[..., None, None] * direction), momentum[..., None, None] * move)
         )
         new_value, new_direction, new_rise = _assess(objective, link, floor, trial)
         kept = unfinished & (new_value > value - CLOSING_TOLERANCE * value.abs())
@@ -84,7 +84,7 @@ def _assess(
 
     def scaled(rows: Tensor) -> Tensor:
         rows = rows.unflatten(-2, (link.n_users, -1))
-        return (covariance @ rows + floor * rows).flatten(-3, -2)
+        return plus(covariance @ rows, floor * rows).flatten(-3, -2)
 
     uphill, outward = scaled(gradient), scaled(precoder)
     share = _inner(precoder, uphill) / _inner(precoder, outward).clamp_min(1e-30)

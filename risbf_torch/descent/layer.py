@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from risbf_torch.core.numerics import plus
 from risbf_torch.descent.blocks import Block, PrecoderBlock, SurfaceBlock
 from risbf_torch.descent.steps import PRECODER, SURFACE, Step
 from risbf_torch.descent.watched import Watched
@@ -88,7 +89,7 @@ class Layer(Watched):
         boost = self.boost if gain is None else self.boost * gain.exp()
         objective = objective.boosted(boost).sharpened(self.sharpness)
 
-        p = at.beams + w[PRECODER] * (at.beams - at.last_beams)
+        p = plus(at.beams, w[PRECODER] * (at.beams - at.last_beams))
         precoder = PrecoderBlock.at(link, objective, p, link.at(relaxation.phi(at.mix)))
         precoder_step, _ = self._choose(precoder, PRECODER, at.precoder_step)
         beams = precoder.move(precoder_step)

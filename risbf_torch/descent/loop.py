@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from risbf_torch import checks
 from risbf_torch.descent import readout
 from risbf_torch.descent.closing import climb_precoder
 from risbf_torch.descent.layer import Iterate, Layer
@@ -74,12 +75,14 @@ def layers_of(schedule: Schedule) -> nn.ModuleList:
     rows = schedule.layers.tolist()
     if schedule.rule == BACKTRACKING:
         return nn.ModuleList(Layer(Backtracking(), row) for row in rows)
-    with torch.device("cpu"):
+    with checks.outside_transforms(), torch.device("cpu"):
         layers = nn.ModuleList(
             Layer(NormalisedStep(1, True), row, ("extrapolation", "annealing")) for row in rows
         )
-    readout.assign(layers.double(), schedule.layers)
-    return layers.requires_grad_(False)
+        readout.assign(layers.double(), schedule.layers)
+    for parameter in layers.parameters():
+        parameter.requires_grad = False  # `torch.func.grad` forbids `requires_grad_`
+    return layers
 
 
 def _on(device: torch.device, layer: nn.Module) -> Any:

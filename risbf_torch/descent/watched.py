@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 
 class _Edits:
@@ -15,10 +15,22 @@ edits = _Edits()
 
 
 class Watched(nn.Module):
-    """Setting an attribute or adding a hook, on any such module, increments `edits.count`."""
+    """Setting or deleting an attribute, or adding a hook, on any such module, increments `edits.count`."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
+        edits.count += 1
+
+    def __delattr__(self, name: str) -> None:
+        super().__delattr__(name)
+        edits.count += 1
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        super().register_parameter(name, param)
+        edits.count += 1
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        super().register_buffer(name, tensor, persistent)
         edits.count += 1
 
     def add_module(self, name: str, module: nn.Module | None) -> None:

@@ -1,1 +1,1 @@
-"""The fused CPU loop, on plain arrays. `run` is its door from torch."""
+"""The fused CPU loop, on plain arrays. Torch code calls it through `run`."""

@@ -1,7 +1,7 @@
 """Products with a hop, which cost far less where the hop is a sum of a few rays.
 
 Such a hop [antennas, paths] has a low rank, and so is the product of two thin matrices. They are used only
-where they give the hop back to within rounding, so no result depends on whether they were found.
+where they give the hop back to within rounding, so they change a result no more than rounding does.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from typing import Any
 from risbf_torch.kernels.jit.compiler import routine
 from risbf_torch.kernels.jit.records import Rows, beyond
 from risbf_torch.kernels.jit.simd import (
+    any_above,
     dot,
     if_above,
     lane_numbers,
@@ -25,6 +26,17 @@ from risbf_torch.kernels.matrices import combine, dots, matmul, overlap, scaled
 
 # The side of the corner of a hop on which a high rank shows, at little cost.
 _CORNER = 32
+# One path may miss this many times the share of energy that the hop may, since the probes measure it roughly.
+_PATH_ALLOWANCE = 256
+
+
+@routine
+def _energies(matrix: Rows, rows: int, n: int) -> Any:
+    """The energy of each column in the vector from column n on."""
+    energy = dot(load(matrix, 0, n), load(matrix, 0, n))
+    for row in range(1, rows):
+        energy = energy + dot(load(matrix, row, n), load(matrix, row, n))
+    return energy
 
 
 @routine
@@ -33,9 +45,7 @@ def _strongest(matrix: Rows, rows: int, columns: int) -> int:
     top = dot(zeros(matrix), zeros(matrix))
     place = top
     for n in range(0, columns, lanes(matrix)):
-        energy = dot(load(matrix, 0, n), load(matrix, 0, n))
-        for row in range(1, rows):
-            energy = energy + dot(load(matrix, row, n), load(matrix, row, n))
+        energy = _energies(matrix, rows, n)
         place, top = if_above(energy, top, lane_numbers(top) + n, place), maximum(top, energy)
     return int(largest(if_above(top * 0.0 + largest(top), top, 0.0, place)))
 
@@ -50,6 +60,18 @@ def _subtract_product(
 
 
 @routine
+def _is_each_path_kept(factors: Any, left: Rows, whole: Rows, n_paths: int) -> bool:
+    """Whether what is `left` of the probes is small on every path, beside their `whole` field there.
+
+    The hop's norm hides weak paths, and the other hop may hear only those.
+    """
+    for n in range(0, n_paths, lanes(left)):
+        if any_above(_energies(left, 2, n), _energies(whole, 2, n) * (factors.rounding * _PATH_ALLOWANCE)):
+            return False
+    return True
+
+
+@routine
 def _eliminate(factors: Any, k: int, hop: Rows, n_antennas: int, n_paths: int) -> int:
     """Gaussian elimination on a corner of `hop`. Returns its rank, or 0 if that is above `factors.most`.
 
@@ -60,6 +82,7 @@ def _eliminate(factors: Any, k: int, hop: Rows, n_antennas: int, n_paths: int) -
     by_antenna = factors.by_antenna + k * factors.n_antennas
     left, weights, scratch = factors.left, factors.thin, factors.scratch
     matmul(left, factors.probes, hop, 2, n_antennas, n_paths)
+    scaled(factors.whole, 1.0, left, 2, n_paths)
     negligible = overlap(left, left, 2, n_paths) * factors.rounding
     for rank in range(factors.most):
         column, row, path = at_antennas + rank, at_paths + rank, _strongest(left, 2, n_paths)
@@ -85,7 +108,7 @@ def _eliminate(factors: Any, k: int, hop: Rows, n_antennas: int, n_paths: int) -
             for n in range(0, n_paths, lanes(left)):
                 store(left, probe, n, load(left, probe, n) - load(row, 0, n) * share)
         if overlap(left, left, 2, n_paths) <= negligible:
-            return rank + 1
+            return rank + 1 if _is_each_path_kept(factors, left, factors.whole, n_paths) else 0
     return 0
 
 

@@ -1,4 +1,4 @@
-"""What the layers climb: the kernel's counterpart of `MimoRate`. `uplink.py` has the variants for users."""
+"""What the layers climb: the kernel's counterpart of `MimoRate`. Several users' is in `uplink.py`."""
 
 from __future__ import annotations
 

@@ -77,7 +77,7 @@ class KernelLayout:
         )
 
     def borrow(self, thread: int = 0) -> StoredRecord:
-        """An earlier call's if there is one: allocating costs more than solving a channel."""
+        """A workspace, from an earlier call if possible: allocating costs more than solving a channel."""
         return _idle.pop((self.sizes, self.real, thread), None) or allocate(self.sizes, self.real)
 
     def give_back(self, workspace: StoredRecord, thread: int = 0) -> None:
@@ -151,7 +151,7 @@ def _array(value: Tensor, dtype: Any) -> ndarray:
 
 
 def start_at(setting: ndarray, dtype: Any) -> dict[str, Any]:
-    """The fields of `Inputs` that start at `setting`. Continuous phases are a soft start that is not soft."""
+    """The fields of `Inputs` that start at `setting`. Continuous phases go in as a scaled soft start."""
     if setting.dtype.kind == "c":
         return {"phases": np.ascontiguousarray(setting, dtype), "turns": _HARD_TURN, "noise": _NO_NOISE}
     return {"states": np.ascontiguousarray(setting, np.int64)}

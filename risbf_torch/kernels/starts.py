@@ -74,7 +74,7 @@ def spectral_phases(
         for n in range(link.n_columns - link.direct):
             cascade[k, count] += departure[0, link.direct + n] * vector[0, n]
 
-    # Here `phases` are conjugated, so that the votes are sums of rows.
+    # Here `phases` are conjugated, so that each update is a weighted sum of the rows of `cascade`.
     sums = modes.vector + 1
     for turn in range(POWER_ITERATIONS + 1 if link.n_subcarriers > 1 else 1):
         for k in range(link.n_subcarriers):
@@ -138,7 +138,7 @@ def first_precoder(
 
 @routine
 def is_flat(objective: Any, link: Any, beams: Any, surface: Any) -> bool:
-    """Whether the gradient turns no coefficient, as on real-valued channels."""
+    """Whether the gradient changes no coefficient's phase, as on real-valued channels."""
     phi_gradient(objective, link, beams, surface)
     across, whole, slopes, phi = 0.0, 0.0, surface.slopes, link.phi
     for k in range(n_tables(link)):

@@ -27,8 +27,8 @@ def unit(z: complex) -> complex:
 def _top_eigenvector(modes: Any, side: int, single: bool) -> Rows:
     """The top eigenvector of the Hermitian `modes.gram`, as a unit row.
 
-    Squaring doubles the exponent, and so converges where power iteration would crawl. It costs `side`
-    steps of that, which therefore takes over once so many would reach rounding.
+    Squaring doubles the exponent, and so converges where power iteration would crawl. One squaring costs
+    `side` power iterations, so those take over once that many would converge.
     """
     gram, square, rounding, n_steps = modes.gram, modes.square, -17.0 if single else -37.0, 0
     for _ in range(17 if single else 41):

@@ -59,7 +59,8 @@ class HopFactors(NamedTuple):
     at_paths: Rows  # [most, paths]
     direct_hop: Rows  # [n_direct, antennas], the transpose of the direct link's columns
     probes: Rows  # [2, antennas], fixed random phases
-    left: Rows  # [2, paths]: the probes times what the factors miss
+    whole: Rows  # [2, paths]: the probes times the hop
+    left: Rows  # the probes times what the factors miss
     thin: Rows  # [N, most], scratch
     scratch: Rows  # [N, antennas or paths]
 
@@ -282,6 +283,7 @@ def _factors(sizes: WorkspaceSizes, n_antennas: int, n_factorised: int, real: An
         at_paths=_rows(count * most, n_paths, real),
         direct_hop=_rows(count * n_direct if sizes.n_users == 1 else 0, n_antennas, real),
         probes=_filled(np.exp(2j * np.pi * np.random.default_rng(0).random((2, n_antennas))), real),
+        whole=_rows(min(n_rows, 2), n_paths, real),
         left=_rows(min(n_rows, 2), n_paths, real),
         thin=_rows(n_rows, most, real),
         scratch=_rows(n_rows, max(n_antennas, n_paths), real),

@@ -51,7 +51,8 @@ class Passes(NamedTuple):
     """A model's own descent, and then those that guard or improve on it.
 
     Attributes:
-        schedule, start, effort, seed, history: As in `DACBPG`.
+        schedule: That of the model's own descent.
+        start, effort, seed, history: As in `DACBPG`.
         training: If so, the static RIS gets a single start, since more would cost more than the network.
         until_converged: Whether several users may take more iterations than there are layers.
     """
@@ -77,7 +78,7 @@ class Passes(NamedTuple):
         return self.schedule
 
     def is_one_descent(self, batch: Batch) -> bool:
-        """Whether `run` is a single descent from a start that is the same for all channels, bar saddles."""
+        """Whether `run` is one descent from a start that all channels share, except at saddle points."""
         return not (self.effort > 1 or self.start == "hadamard" or self._checks_static(batch))
 
     def _checks_static(self, batch: Batch) -> bool:
@@ -111,11 +112,7 @@ class Passes(NamedTuple):
                 soft_starts(part, self.seed, first, count),
             )
 
-        if (
-            batch.relaxation.n_controls < LARGE_PANEL
-            or checks.is_transformed()
-            or batch.device.type == "meta"
-        ):
+        if batch.relaxation.n_controls < LARGE_PANEL or batch.device.type == "meta":
             return keep_better(batch, best, starts(batch, count=self.effort - 1))
         probe = starts(batch)
         repeated = torch.from_numpy(same_optimum(probe, best, _SAME_RATE)).to(batch.device)
@@ -162,10 +159,15 @@ class Passes(NamedTuple):
         )
 
 
+def _values(value: Tensor) -> np.ndarray:
+    """The entries of `value`, also under `torch.func.grad`, where it has no memory of its own."""
+    return np.array(value.tolist()) if checks.is_transformed() else value.numpy(force=True)
+
+
 def same_optimum(first: Outcome, second: Outcome, share: float) -> np.ndarray:
     """[batch]: whether the rates agree within `share`, and the coefficients but for a common turn."""
-    rates, others = (outcome.user_rates.numpy(force=True) for outcome in (first, second))
-    a, b = (outcome.phi.flatten(1).numpy(force=True) for outcome in (first, second))
+    rates, others = (_values(outcome.user_rates) for outcome in (first, second))
+    a, b = (_values(outcome.phi.flatten(1)) for outcome in (first, second))
     sizes = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
     alike = abs((a * b.conj()).sum(1)) >= _SAME_DIRECTION * sizes
     return alike & (abs(rates - others) <= share * others).all(1)

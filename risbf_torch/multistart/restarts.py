@@ -102,7 +102,7 @@ def at_least_static(descend: Descend, batch: Batch, holder: Outcome) -> Outcome:
         return keep_better(batch, holder, best_precoded(descend, batch, static))
     may_win = _static_may_win(batch, holder)
     if must_choose_streams(batch) and may_win.any():
-        # What a static RIS can win by is its better choice of streams, so the holder gets that choice first.
+        # A static RIS can win only by its choice of streams, so the holder first gets the same starts.
         setting = holder.setting.detach()
         holder = retry(batch, holder, may_win, lambda part, rows: best_precoded(descend, part, setting[rows]))
         may_win = may_win & _static_may_win(batch, holder)

@@ -27,7 +27,7 @@ Method = Callable[[Batch], Outcome]
 
 
 def within_row_space(batch: Batch, method: Method) -> Outcome:
-    """`method` for several users, with fewer antennas where the base station's rays span few directions.
+    """Run `method`. Several users get fewer antennas, where the base station's rays span few directions.
 
     Power outside those directions reaches nobody, so the problem is the same, and only smaller.
     """

@@ -24,7 +24,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from risbf_torch import checks
-from risbf_torch.core.numerics import inverse_root, power, project_circle, project_simplex
+from risbf_torch.core.numerics import inverse_root, plus, power, project_circle, project_simplex
 from risbf_torch.problem.schedule import SOFTNESS
 from risbf_torch.problem.wiring import Wiring
 
@@ -99,7 +99,7 @@ class Relaxation(ABC):
             return torch.complex(*(basis.expand(mix.shape[0], -1, -1) @ mix).unbind(1))[:, None]
         rows = self.to_paths(mix)[:, :, None]
         terms = (rows[:, m] * self._basis[:, m] for m in range(1, self.n_basis))
-        return sum(terms, rows[:, 0] * self._basis[:, 0])
+        return functools.reduce(plus, terms, rows[:, 0] * self._basis[:, 0])
 
     def mix_gradient(self, gradient: Tensor) -> Tensor:
         """Equation (11): the gradient in the mix, from that in conj(phi)."""
@@ -236,7 +236,7 @@ class Simplex(Relaxation):
         # Neither rounding nor a projection that ends on a state has a useful derivative. A softmax has.
         scores = unprojected - unprojected.mean(1, keepdim=True)
         soft = self.phi((scores * inverse_root(scores.square().mean((1, 2), keepdim=True))).softmax(1))
-        return phi + (soft - soft.detach())
+        return plus(phi, soft - soft.detach())
 
     def phases(self, setting: Tensor) -> Tensor:
         phases = torch.from_numpy(np.exp(1j * np.angle(self.soft_directions))).to(setting.device)

@@ -1,4 +1,4 @@
-"""The constants and settings that the torch layer and the kernel share."""
+"""The constants and settings that the torch back end and the kernel share."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ MOST_SINGLE_SNR, MOST_DOUBLE_SNR = 1e8, 1e26
 USERS_ITERATIONS = 1000
 # The most steps of the precoder alone, once the RIS is rounded.
 CLOSING_STEPS = 80
-# The first moves the precoder by this share of its norm. Then the factors on a step that succeeds or fails.
+# The first step's length over the precoder's norm, and the factors on a step after a success and a failure.
 FIRST_CLOSING_MOVE, CLOSING_GROWTH, CLOSING_SHRINK = 0.3, 1.25, 0.4
 # They end once a step could add only this share to the objective.
 CLOSING_TOLERANCE = 3e-7
@@ -54,7 +54,7 @@ FINAL_ASYMMETRY, BAND_ASYMMETRY = 0.01, 0.5
 # Several users' layers see at most this SNR bound for each pair of antennas. Above it, the best RIS hardly
 # changes, but plain gradient steps can no longer silence a stream, and stall with every stream interfering.
 MOST_LAYER_SNR = 6e4
-# A larger array counts as this many antennas there. `within_row_space` shrinks it to as many directions.
+# In that bound, a larger array counts as this many antennas. `within_row_space` shrinks it to as many.
 MOST_DIRECTIONS = 16
 # The rounds of scaling the users' powers towards equal rates, under the utility "min".
 LEVELLING_ROUNDS = 20

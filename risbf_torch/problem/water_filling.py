@@ -12,6 +12,7 @@ from risbf_torch.core.numerics import (
     eigvalsh,
     inverse_root,
     normalise,
+    plus,
     project_circle,
     project_simplex,
     widen,
@@ -85,5 +86,5 @@ def _top_eigenpairs(gram: Tensor, count: int) -> tuple[Tensor, Tensor]:
     blur = (1e-9 * values[..., :1, None]).square() + torch.finfo(values.dtype).tiny
     return (
         top_values + change.diagonal(dim1=-2, dim2=-1).real,
-        top_vectors + vectors @ (change * (gap / (gap.square() + blur))),
+        plus(top_vectors, vectors @ (change * (gap / (gap.square() + blur)))),
     )

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from risbf_torch import checks
 from risbf_torch.core.coupling import absorb_fixed
 from risbf_torch.core.factors import plain_paths
-from risbf_torch.core.numerics import peak
+from risbf_torch.core.numerics import peak, plus
 from risbf_torch.core.panel import Panel
 
 
@@ -132,7 +132,7 @@ class Wiring:
             paths = self._paths(self._stuck)
             phi = torch.from_numpy(self._stuck_phi.repeat(self._rank, 1)).to(h_sr.device, h_sr.dtype)
             fixed = (h_rd[..., paths] * phi[:, None]) @ h_sr[..., paths, :]
-            h_sd = fixed if h_sd is None else h_sd + fixed
+            h_sd = fixed if h_sd is None else plus(h_sd, fixed)
         if not len(self._order):
             h_sr, h_rd = 0 * h_sr.sum(-2, keepdim=True), 0 * h_rd.sum(-1, keepdim=True)
         elif not self._same_paths:

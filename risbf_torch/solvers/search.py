@@ -1,4 +1,4 @@
-"""The search and successive refinement. Neither gives gradients, so the kernel serves any device."""
+"""The search and successive refinement. Neither gives gradients, so the kernel can copy from any device."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ _LEVEL = 3e-3
 _N_POLISHED, _POLISHED_PANELS = 32, (16, 32)
 # On a large panel, sweeps can go on for long with gains below this share.
 _SWEEP_TOLERANCE = 3e-5
-# With no more than 2 to this many settings, trying them all costs about as much as the rounds.
+# With at most 2**_LISTED_BITS settings, trying them all costs about as much as the rounds.
 _LISTED_BITS = 8
 # Where each kind of start finds its random phases, among a round's rows of the table.
 _PROBES, _ANNEALED, _DISTURBED, _ROWS = 0, 10, 50, 100
@@ -122,7 +122,7 @@ class _Round:
     def _disturbed(
         self, batch: Batch, setting: Tensor, schedule: Schedule, count: int, kept: int, most: float = 0.7
     ) -> Outcome:
-        """Copies of `setting` with a random share that grows to `most`."""
+        """Start from `setting` blended with random phases, whose share rises to `most` over the starts."""
         shares = np.linspace(0.45, most, count)
         noise = random_phases(self.seed, self.number * _ROWS + _DISTURBED, count, batch.relaxation.n_controls)
         start = Start(
@@ -170,7 +170,7 @@ def search(batch: Batch, options: Options) -> Outcome:
 def _first_guess(batch: Batch, descend: backends.Descend, seed: int) -> Outcome:
     """The best of exact mode, a static RIS and, where there are very few, all settings."""
     relaxation, best = batch.relaxation, Passes(EXACT, seed=seed, until_converged=True).run(batch, descend)
-    if not must_choose_streams(batch):  # or exact mode has done so
+    if not must_choose_streams(batch):  # otherwise exact mode has already tried the static RIS
         best = at_least_static(descend, batch, best)
     if relaxation.IS_DISCRETE and relaxation.n_controls * math.log2(relaxation.n_states) <= _LISTED_BITS:
         best = keep_better(batch, best, best_precoded(descend, batch, best_of_all(batch, descend)))

@@ -1,5 +1,7 @@
 """The kernel multiplies by the factors of a hop of low rank, and that must change no result."""
 
+import warnings
+
 import numpy as np
 import oracle
 import pytest
@@ -92,6 +94,19 @@ def test_nothing_beside_the_rays_is_missed(extra, n_users):
     given = given.with_parts(h_sr=given.h_sr + 1e-7 * torch.from_numpy(added), h_rd=torch.from_numpy(h_rd))
     found = rb.solve(given, 135.0, 1 if n_users else 2, method="unfolded")
     assert rate_error(given, found, 135.0).max() < 1e-4
+
+
+@pytest.mark.parametrize("weak_rank", [1, 32])
+@pytest.mark.parametrize("direct", [0.0, 7e-3])
+def test_a_weak_part_of_the_panel_counts_where_the_user_hears_no_other(weak_rank, direct):
+    rng = np.random.default_rng(1)
+    h_sr = np.concatenate([rays(rng, (16,), 64, 32, 1), 1e-6 * rays(rng, (16,), 64, 32, weak_rank)], 1)
+    h_rd = gaussian(rng, 16, 1, 128) * (np.arange(128) >= 64)
+    given = rb.Channels(h_sr, h_rd, direct * gaussian(rng, 16, 1, 32)).to(torch.complex64)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "no rate is above")
+        found = rb.solve(given, 27.0, method="unfolded")
+    assert (rate_error(given, found, 27.0) < 1e-5 * found.rate.numpy()).all()
 
 
 @pytest.mark.parametrize("n_users", [None, 3])

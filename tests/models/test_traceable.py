@@ -1,5 +1,7 @@
 """`DACBPG.traceable`, and the rate, under torch's tracers and transforms."""
 
+import shutil
+
 import pytest
 import torch
 from helpers import python
@@ -88,13 +90,26 @@ def test_it_compiles_as_one_graph_and_can_be_mapped(n_users, options, few_steps)
             assert_allclose(found[3], plain(*hops, -5.0)[3], rtol=1e-4)
 
 
+@pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a C++ compiler")
+@pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
+def test_the_default_compiler_takes_users_with_one_antenna(monkeypatch):
+    monkeypatch.setattr("risbf_torch.models.traceable._FEW_CLOSING_STEPS", 2)
+    plain, hops = shallow(2).traceable(multiuser=True), drawn(3, 2, n_ris=70).hops
+    with torch.no_grad():
+        assert_allclose(
+            torch.compile(plain, fullgraph=True)(*hops, -5.0)[3], plain(*hops, -5.0)[3], rtol=1e-4
+        )
+
+
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.waits, self.most_eigh = 0, 0
+        self.waits, self.most_eigh, self.complex_sums = 0, 0, 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         self.waits += function.__name__.startswith(("_local_scalar_dense", "nonzero"))
+        if function is torch.ops.aten.add.Tensor:
+            self.complex_sums += all(torch.is_tensor(each) and each.is_complex() for each in args[:2])
         if "eigh" in function.__name__:
             self.most_eigh = max(self.most_eigh, args[0].shape[:-2].numel())
         return function(*args, **(kwargs or {}))
@@ -106,6 +121,34 @@ def test_several_users_do_not_wait_for_the_host():
         network.traceable(multiuser=True)(*given.hops, 0.0)
     assert seen.waits == 0
     assert network(given.to("meta"), 0.0).rate.is_meta
+
+
+@pytest.mark.parametrize("n_users", [None, 2, 6])
+@pytest.mark.parametrize("options", [{}, {"bits": None}, {"panel": PANEL}])
+def test_it_holds_no_complex_sum_which_inductor_cannot_always_compile(n_users, options):
+    given, plain = (
+        drawn(2, n_users, n_subcarriers=2),
+        shallow(n_users, **options).traceable(bool(n_users), True),
+    )
+    plain(*given.hops, 0.0)  # works out the constants
+    with Operations() as seen:
+        precoder, phi, _, _ = plain(*given.hops, 0.0)
+        rb.achievable_rate(given, precoder, phi, 0.0)
+    assert seen.complex_sums == 0
+
+
+@pytest.mark.parametrize("n_ris", [16, 128])
+@pytest.mark.parametrize("effort", [1, 4])
+def test_func_grad_of_the_unfolded_method_is_autograds(effort, n_ris):
+    given = drawn(4, n_ris=n_ris).to(torch.complex128)
+
+    def rate(h_sr):
+        return rb.solve(given.with_parts(h_sr=h_sr), -10.0, 2, 2, "unfolded", effort=effort).rate.sum()
+
+    tracked = given.h_sr.clone().requires_grad_()
+    assert_allclose(
+        torch.func.grad(rate)(given.h_sr), torch.autograd.grad(rate(tracked), tracked)[0], atol=1e-9
+    )
 
 
 def test_eigh_gets_batches_that_cuda_accepts():

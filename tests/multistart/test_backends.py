@@ -52,7 +52,9 @@ def test_a_kernel_that_does_not_compile_gives_way_to_torch(monkeypatch):
         rb.solve(channels(()), 0.0, 2, backend="numba")
 
 
-@pytest.mark.parametrize("change", ["in place", "through data", "replaced", "to double", "a plain number"])
+@pytest.mark.parametrize(
+    "change", ["in place", "through data", "replaced", "a buffer", "to double", "a plain number"]
+)
 def test_the_kernel_sees_each_change_of_a_networks_numbers(change):
     given, network = channels(), rb.load_pretrained(bits=2, n_streams=2).requires_grad_(False)
     before, layer = network(given, 0.0).relaxed, network.layers[-1]
@@ -60,6 +62,10 @@ def test_the_kernel_sees_each_change_of_a_networks_numbers(change):
         network.double()
     if change == "replaced":
         layer.step.log_size = torch.nn.Parameter(layer.step.log_size - 5, requires_grad=False)
+    elif change == "a buffer":
+        frozen = layer.step.log_size - 5
+        del layer.step.log_size
+        layer.step.register_buffer("log_size", frozen)
     elif change == "a plain number":
         network.layers[0].boost *= 0.01
     else:
