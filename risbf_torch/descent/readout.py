@@ -32,7 +32,7 @@ class _Reading:
     def __init__(self, layers: nn.ModuleList, state: tuple[Any, ...]) -> None:
         self.state = state
         self.last: tuple[Any, np.ndarray] = None, np.zeros((0, 7))
-        self.places = [
+        self.places: list[tuple[Any, str]] = [
             (holder, name)
             for part in layers.modules()
             for holder in (part._parameters, part._buffers, vars(part))
