@@ -47,7 +47,8 @@ def _strongest(matrix: Rows, rows: int, columns: int) -> int:
     for n in range(0, columns, lanes(matrix)):
         energy = _energies(matrix, rows, n)
         place, top = if_above(energy, top, lane_numbers(top) + n, place), maximum(top, energy)
-    return int(largest(if_above(top * 0.0 + largest(top), top, 0.0, place)))
+    # Lanes below the best get the place 0. Single precision rounds a huge place, possibly upwards.
+    return min(int(largest(if_above(top * 0.0 + largest(top), top, 0.0, place))), columns - 1)
 
 
 @routine

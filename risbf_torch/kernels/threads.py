@@ -55,6 +55,18 @@ def _keep_apart(cores: dict[int, int], thread: int) -> None:
     cores[thread] = _current_core()
 
 
+def _submitted(jobs: list[Callable[[], None]]) -> list[Future[None]]:
+    """Hand `jobs` to the pool. Once Python has begun to exit, it takes no more, and those are dropped."""
+    futures = []
+    for job in jobs:
+        try:
+            futures.append(_pool.submit(job))
+        except RuntimeError as error:
+            if "shutdown" not in str(error):
+                raise
+    return futures
+
+
 def share(
     work: Callable[[int, Iterator[slice]], None],
     queue: Iterator[slice],
@@ -84,11 +96,8 @@ def share(
             stop[0] = True
             raise
 
-    helpers: list[Future[None]] = []
     try:
-        with contextlib.suppress(RuntimeError):  # while Python exits, there are no more threads to be had
-            for thread in range(not slow, n_threads):
-                helpers.append(_pool.submit(take_part, thread))
+        helpers = _submitted([partial(take_part, thread) for thread in range(not slow, n_threads)])
         if not (slow and helpers):
             take_part(0)
             helpers = [helper for helper in helpers if not helper.cancel()]  # too late to find any work

@@ -105,22 +105,21 @@ class Passes(NamedTuple):
     def _further_starts(self, batch: Batch, descend: Descend, best: Outcome) -> Outcome:
         """Annealed descents from random starts. Where the first finds `best` again, two others are saved."""
 
-        def starts(part: Batch, _: Tensor | None = None, first: int = 1, count: int = 1) -> Outcome:
-            return descend(
-                part,
-                annealed(part)._replace(n_finalists=count),
-                soft_starts(part, self.seed, first, count),
+        def starts(part: Batch, first: int, count: int) -> Outcome:
+            schedule = annealed(part)._replace(n_finalists=count)
+            return descend(part, schedule, soft_starts(part, self.seed, first, count))
+
+        def with_more(holder: Outcome, chosen: Tensor, count: int) -> Outcome:
+            return (
+                retry(batch, holder, chosen, lambda part, _: starts(part, 2, count)) if count > 0 else holder
             )
 
         if batch.relaxation.n_controls < LARGE_PANEL or batch.device.type == "meta":
-            return keep_better(batch, best, starts(batch, count=self.effort - 1))
-        probe = starts(batch)
+            return keep_better(batch, best, starts(batch, 1, self.effort - 1))
+        probe = starts(batch, 1, 1)
         repeated = torch.from_numpy(same_optimum(probe, best, _SAME_RATE)).to(batch.device)
-        best = keep_better(batch, best, probe)
-        for chosen, count in ((~repeated, self.effort - 2), (repeated, self.effort - 1 - _COST_OF_A_REPEAT)):
-            if count > 0:
-                best = retry(batch, best, chosen, partial(starts, first=2, count=count))
-        return best
+        best = with_more(keep_better(batch, best, probe), ~repeated, self.effort - 2)
+        return with_more(best, repeated, self.effort - 1 - _COST_OF_A_REPEAT)
 
     def first_start(self, batch: Batch, descend: Descend | None = None) -> Start:
         """The start that the call gave, or else the one that the model names."""

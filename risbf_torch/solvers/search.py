@@ -66,7 +66,11 @@ def _quick(short: int, long: int, precoder_step: float) -> Schedule:
 
 @dataclass(frozen=True)
 class _Round:
-    """One unit of effort. Each kind of start gives its best, polished."""
+    """One unit of effort. Each kind of start gives its best, polished.
+
+    Attributes:
+        few_rays: Whether the channels are of a few rays. Those have few local optima, and need fewer starts.
+    """
 
     descend: backends.Descend
     seed: int
@@ -147,14 +151,14 @@ def search(batch: Batch, options: Options) -> Outcome:
     """The better of exact mode and a static RIS, and then a round of starts for each unit of effort."""
     descend = backends.choose(options.backend, batch)
 
-    def rounds(part: Batch, first: Outcome, rows: np.ndarray, few_rays: bool) -> Outcome:
-        part, best, resting = part.only(rows), rows_of(first, rows), np.zeros(len(rows), bool)
+    def rounds(whole: Batch, first: Outcome, chosen: np.ndarray, few_rays: bool) -> Outcome:
+        part, best, resting = whole.only(chosen), rows_of(first, chosen), np.zeros(len(chosen), bool)
         for number in range(options.effort or DEFAULT_EFFORT):
             rows, resting = np.flatnonzero(~resting), np.zeros_like(resting)
             if len(rows):
                 search_round = _Round(descend, options.seed, number, few_rays)
                 found, unsettled = search_round(part.only(rows), rows_of(best, rows))
-                # A few rays make few local optima, so a round whose starts agree on them counts as two.
+                # With few rays, a round whose starts agree counts as two: the channel rests for the next.
                 best, resting[rows] = with_rows(best, rows, found), ~unsettled.cpu().numpy() & few_rays
         return best
 
