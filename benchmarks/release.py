@@ -38,6 +38,23 @@ def _tracking() -> Job:
     return lambda: [model(c, row.snr_db, start=s) for c, s in zip(moved, last, strict=True)], len(moved)
 
 
+def _full_rank() -> dict[str, Job]:
+    """The paper's sizes in rich scattering, where looking for a few rays finds none."""
+    channels = rb.scenarios.preset("rayleigh", n_tx=64, n_rx=16, n_ris=256).draw(128)
+    methods = {"exact": ("exact", None), "unfolded, effort=4": ("unfolded", 4), "search": ("search", None)}
+    return {
+        f"full rank: {label}": (
+            partial(
+                _each,
+                partial(rb.solve, snr_db=-40.0, n_streams=2, bits=2, method=method, effort=effort),
+                [channels],
+            ),
+            len(channels),
+        )
+        for label, (method, effort) in methods.items()
+    }
+
+
 def jobs() -> dict[str, Job]:
     """Each job, and its number of channels. They use only what every release has."""
     found = {"fig3-256-2bit: tracking with start=": _tracking()}
@@ -59,7 +76,7 @@ def jobs() -> dict[str, Job]:
             ("search", solver(row, "search"), few, 64),
         ):
             found[f"{name}: {label}"] = partial(_each, solve, calls), count
-    return found
+    return found | _full_rank()
 
 
 def serve() -> None:
