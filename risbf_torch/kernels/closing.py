@@ -182,6 +182,26 @@ def _level(objective: Any, fixed_ris: Any, closing: Any) -> None:
 
 
 @routine
+def _solve_balance(balance: ndarray, count: int) -> None:
+    """Solve the system whose right side is column `count`, in place.
+
+    Each column's diagonal outweighs the rest of it, so elimination needs no pivots.
+    """
+    for j in range(count):
+        pivot = max(balance[j, j], 1.0)
+        for n in range(j, count + 1):
+            balance[j, n] /= pivot
+        # Whole aligned vectors are faster. What they change to the left of column j is never read again.
+        for i in range(j + 1, count):
+            factor = balance[i, j]
+            for n in range(j & -lanes(balance), count + 1 if factor else 0, lanes(balance)):
+                store(balance, i, n, load(balance, i, n) - load(balance, j, n) * factor)
+    for j in range(count - 2, -1, -1):
+        for later in range(j + 1, count):
+            balance[j, count] -= balance[j, later] * balance[later, count]
+
+
+@routine
 def _dual_precoder(objective: Any, fixed_ris: Any, sent: Rows, signal: Rows, k: int) -> None:
     """As `Uplink._dual_precoder`. The precoder replaces the signal."""
     count, n_out, balance, filters = (
@@ -195,25 +215,18 @@ def _dual_precoder(objective: Any, fixed_ris: Any, sent: Rows, signal: Rows, k: 
         size = overlap(filters + j, filters + j, 1, n_out)
         live[j] = size > 1e-180 and overlap(sent + j, sent + j, 1, fixed_ris.n_in) > 0
         scaled(filters + j, 1 / math.sqrt(size) if live[j] else 0.0, filters + j, 1, n_out)
-        balance[j, j], balance[j, count] = 1.0, overlap(sent + j, sent + j, 1, fixed_ris.n_in) * live[j]
+        balance[j, count] = overlap(sent + j, sent + j, 1, fixed_ris.n_in) * live[j]
     for j in range(count):
+        first, diagonal = j - j % fixed_ris.n_streams, 1.0
         for i in range(count):
-            if i != j:
-                leak = 0j
-                if live[i] and (i > j or i // fixed_ris.n_streams != j // fixed_ris.n_streams):
-                    for n in range(n_out):
-                        leak += signal[i, n] * filters[j, n].conjugate()
-                balance[i, j] = -(leak * leak.conjugate()).real * objective.gain * objective.gain
-                balance[j, j] -= balance[i, j]
-    # Each column's diagonal outweighs the rest of it, so elimination needs no pivots.
-    for j in range(count):
-        pivot = max(balance[j, j], 1.0)
-        for n in range(j, count + 1):
-            balance[j, n] /= pivot
-        for i in range(count):
-            factor = balance[i, j] if i != j else 0.0
-            for n in range(j, count + 1, lanes(balance)):
-                store(balance, i, n, load(balance, i, n) - load(balance, j, n) * factor)
+            leak = 0j
+            if live[i] and (i > j or i < first):
+                for n in range(n_out):
+                    leak += signal[i, n] * filters[j, n].conjugate()
+            balance[i, j] = -(leak.real * leak.real + leak.imag * leak.imag) * objective.gain * objective.gain
+            diagonal -= balance[i, j]
+        balance[j, j] = diagonal
+    _solve_balance(balance, count)
     power = 1e-180
     for j in range(count):
         power += max(balance[j, count], 0.0) / count

@@ -198,7 +198,7 @@ class UplinkState(NamedTuple):
     utility_gradient: ndarray  # [U], the utility's derivatives
     bases: Rows  # [N, N] in each slot, as in `problem.uplink`
     filters: Rows  # [2 * N, out]
-    balance: ndarray  # [N, N + 1], the system for the downlink's powers, padded by a vector
+    balance: ndarray  # [N, N + 1], the system for the downlink's powers
     heard: Rows  # [n_in, N]
     whitening: Rows  # [n_in, N + n_in]
     by_antennas: ndarray  # [slots]: whether `many_users` measured each
@@ -323,7 +323,7 @@ def allocate(sizes: WorkspaceSizes, real: Any) -> StoredRecord:
     if n_users > 1:
         objective = UplinkState._make((
             *objective, n_users, 0, np.zeros(n_users), _rows((k + 1) * n, n), _rows(2 * n, n_out),
-            np.zeros((n, n + 9)), rows(n_in, n), _rows(n_in, _padded(n, np.float64) + n_in),
+            _aligned((n, _padded(n + 1, np.float64)), np.float64), rows(n_in, n), _rows(n_in, _padded(n, np.float64) + n_in),
             np.zeros(k + 1, bool), rows(n_out, n), 0,
             rows(k * n, n_in), rows(k * n, n_in), rows(n, n_in), np.zeros((k, n_users)), np.zeros((k, 4)),
         ))  # fmt: skip
