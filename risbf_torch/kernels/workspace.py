@@ -323,8 +323,8 @@ def allocate(sizes: WorkspaceSizes, real: Any) -> StoredRecord:
     if n_users > 1:
         objective = UplinkState._make((
             *objective, n_users, 0, np.zeros(n_users), _rows((k + 1) * n, n), _rows(2 * n, n_out),
-            _aligned((n, _padded(n + 1, np.float64)), np.float64), rows(n_in, n), _rows(n_in, _padded(n, np.float64) + n_in),
-            np.zeros(k + 1, bool), rows(n_out, n), 0,
+            _aligned((n, _padded(n + 1, np.float64)), np.float64), rows(n_in, n),
+            _rows(n_in, _padded(n, np.float64) + n_in), np.zeros(k + 1, bool), rows(n_out, n), 0,
             rows(k * n, n_in), rows(k * n, n_in), rows(n, n_in), np.zeros((k, n_users)), np.zeros((k, 4)),
         ))  # fmt: skip
     mix, last, point, gradient, gains = _aligned((5, n_basis, controls), real)
