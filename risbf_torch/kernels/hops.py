@@ -25,7 +25,7 @@ from risbf_torch.kernels.jit.simd import (
 from risbf_torch.kernels.matrices import combine, dots, matmul, overlap, scaled
 
 # The side of the corner of a hop on which a high rank shows, at little cost.
-_CORNER = 32
+CORNER = 32
 # One path may miss this many times the share of energy that the hop may, since the probes measure it roughly.
 _PATH_ALLOWANCE = 256
 
@@ -61,32 +61,37 @@ def _subtract_product(
 
 
 @routine
-def _is_each_path_kept(factors: Any, left: Rows, whole: Rows, n_paths: int) -> bool:
-    """Whether what is `left` of the probes is small on every path, beside their `whole` field there.
+def _is_each_path_kept(factors: Any, residual: Rows, whole: Rows, n_paths: int) -> bool:
+    """Whether the probes' `residual` is small on every path, compared with their `whole` field there.
 
     The hop's norm hides weak paths, and the other hop may hear only those.
     """
-    for n in range(0, n_paths, lanes(left)):
-        if any_above(_energies(left, 2, n), _energies(whole, 2, n) * (factors.rounding * _PATH_ALLOWANCE)):
+    for n in range(0, n_paths, lanes(residual)):
+        if any_above(
+            _energies(residual, 2, n), _energies(whole, 2, n) * (factors.tolerance * _PATH_ALLOWANCE)
+        ):
             return False
     return True
 
 
 @routine
 def _eliminate(factors: Any, k: int, hop: Rows, n_antennas: int, n_paths: int) -> int:
-    """Gaussian elimination on a corner of `hop`. Returns its rank, or 0 if that is above `factors.most`.
+    """Gaussian elimination on a corner of `hop`. Returns its rank, or 0 if that is above `factors.max_rank`.
 
     What the steps so far leave of the hop is never formed. Two random mixtures of its rows stand for it:
     they choose each pivot's path, and show when nothing but rounding is left.
     """
-    at_antennas, at_paths = factors.at_antennas + k * factors.most, factors.at_paths + k * factors.most
+    at_antennas, at_paths = (
+        factors.at_antennas + k * factors.max_rank,
+        factors.at_paths + k * factors.max_rank,
+    )
     by_antenna = factors.by_antenna + k * factors.n_antennas
-    left, weights, scratch = factors.left, factors.thin, factors.scratch
-    matmul(left, factors.probes, hop, 2, n_antennas, n_paths)
-    scaled(factors.whole, 1.0, left, 2, n_paths)
-    negligible = overlap(left, left, 2, n_paths) * factors.rounding
-    for rank in range(factors.most):
-        column, row, path = at_antennas + rank, at_paths + rank, _strongest(left, 2, n_paths)
+    residual, weights, scratch = factors.residual, factors.thin, factors.scratch
+    matmul(residual, factors.probes, hop, 2, n_antennas, n_paths)
+    scaled(factors.whole, 1.0, residual, 2, n_paths)
+    negligible = overlap(residual, residual, 2, n_paths) * factors.tolerance
+    for rank in range(factors.max_rank):
+        column, row, path = at_antennas + rank, at_paths + rank, _strongest(residual, 2, n_paths)
         for antenna in range(n_antennas):
             column[0, antenna] = hop[antenna, path]
         for j in range(rank):
@@ -106,10 +111,10 @@ def _eliminate(factors: Any, k: int, hop: Rows, n_antennas: int, n_paths: int) -
         dots(weights, factors.probes, column, 2, 1, n_antennas)
         for probe in range(2):
             share = weights[probe, 0]
-            for n in range(0, n_paths, lanes(left)):
-                store(left, probe, n, load(left, probe, n) - load(row, 0, n) * share)
-        if overlap(left, left, 2, n_paths) <= negligible:
-            return rank + 1 if _is_each_path_kept(factors, left, factors.whole, n_paths) else 0
+            for n in range(0, n_paths, lanes(residual)):
+                store(residual, probe, n, load(residual, probe, n) - load(row, 0, n) * share)
+        if overlap(residual, residual, 2, n_paths) <= negligible:
+            return rank + 1 if _is_each_path_kept(factors, residual, factors.whole, n_paths) else 0
     return 0
 
 
@@ -118,7 +123,7 @@ def factorise(factors: Any, k: int, hop: Rows, columns: int) -> None:
     """Find subcarrier k's factors, if its `hop` has a low rank. Its columns are as in `to_paths`."""
     n_antennas, n_paths = factors.n_antennas, factors.n_paths
     factors.ranks[k] = 0
-    if k < factors.n_subcarriers and _eliminate(factors, k, hop, _CORNER, _CORNER):
+    if k < factors.n_subcarriers and _eliminate(factors, k, hop, CORNER, CORNER):
         factors.ranks[k] = _eliminate(factors, k, hop, n_antennas, n_paths)
         for n in range(columns - factors.direct):
             for antenna in range(n_antennas):
@@ -131,7 +136,7 @@ def to_paths(factors: Any, k: int, hop: Rows, out: Rows, given: Rows, rows: int,
 
     Any columns after the paths are the direct link, which has no factors.
     """
-    rank, first, n_antennas, done = factors.ranks[k], k * factors.most, factors.n_antennas, 0
+    rank, first, n_antennas, done = factors.ranks[k], k * factors.max_rank, factors.n_antennas, 0
     if rank:
         dots(factors.thin, given, factors.at_antennas + first, rows, rank, n_antennas)
         matmul(out, factors.thin, factors.at_paths + first, rows, rank, factors.n_paths)
@@ -142,7 +147,12 @@ def to_paths(factors: Any, k: int, hop: Rows, out: Rows, given: Rows, rows: int,
 @routine
 def to_antennas(factors: Any, k: int, hop: Rows, out: Rows, given: Rows, rows: int, columns: int) -> None:
     """out = given [rows, columns] @ hop.T, as in `to_paths`."""
-    rank, first, n_antennas, direct = factors.ranks[k], k * factors.most, factors.n_antennas, factors.direct
+    rank, first, n_antennas, direct = (
+        factors.ranks[k],
+        k * factors.max_rank,
+        factors.n_antennas,
+        factors.direct,
+    )
     if not rank:
         dots(out, given, hop, rows, n_antennas, columns)
         return

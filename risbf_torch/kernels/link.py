@@ -164,7 +164,7 @@ def fix_ris(link: Any, fixed_ris: Any) -> None:
         transmit, out, rank = transmit_hop(link, k), transmit_hop(fixed_ris, k), factors.ranks[k]
         # The coefficients multiply whatever has the fewest rows.
         if rank:
-            _reflect(link, k, factors.at_paths + k * factors.most, rank, link.signal)
+            _reflect(link, k, factors.at_paths + k * factors.max_rank, rank, link.signal)
             matmul(out, factors.by_antenna + k * senders, link.signal, senders, rank, link.n_out)
         elif senders <= link.n_out:
             _reflect(link, k, transmit, senders, out)

@@ -310,15 +310,16 @@ def descend(
     out: Outcome,
     begin: int,
     places: ndarray,
-    first: ndarray,
-    second: ndarray,
+    to_ris: ndarray,
+    from_ris: ndarray,
     direct: ndarray,
 ) -> None:
-    """Solve a chunk of the batch, from channel `begin` on. The tuples but `schedule` are `StoredRecord`s.
+    """Solve a chunk of the batch, from channel `begin` on.
 
     Args:
+        w, relaxation, given, out: Python passes each of these as a `StoredRecord`.
         places: [3, chunk]: where each of its channels is in each hop.
-        first, second, direct: The hops [any, K * rows, 2 * columns], to the RIS, from it, and direct.
+        to_ris, from_ris, direct: The hops, each [any, K * rows, 2 * columns].
     """
     job = record(
         _Job(
@@ -329,10 +330,10 @@ def descend(
     for j in range(places.shape[1]):
         i = begin + j
         out.user_rates[i, 0], out.iterations[i] = math.nan, 0
-        to_ris, from_ris = first[places[0, j]], second[places[1, j]]
+        first_hop, second_hop = to_ris[places[0, j]], from_ris[places[1, j]]
         if job.link.n_users > 1:  # the dual uplink passes them in the other order
-            to_ris, from_ris = from_ris, to_ris
-        scale, gain_bound = load_channel(job.link, to_ris, from_ris, direct[places[2, j]])
+            first_hop, second_hop = second_hop, first_hop
+        scale, gain_bound = load_channel(job.link, first_hop, second_hop, direct[places[2, j]])
         if math.isnan(scale):
             continue
         out.few_rays[i] = has_few_rays(job.link)

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from risbf_torch.kernels.hops import CORNER
 from risbf_torch.kernels.jit.records import Rows
 from risbf_torch.kernels.jit.simd import VECTOR_BYTES
 from risbf_torch.kernels.jit.stored import StoredRecord
@@ -21,8 +22,8 @@ from risbf_torch.problem.water_filling import chirp
 
 # What is kept of a packed first hop. Further subcarriers are packed anew for each pass over them.
 _RESIDENT_BYTES = 2**26
-# Factors are sought for a hop with at least this many antennas, and entries. A smaller one is cheap as it is.
-_LEAST_ANTENNAS, _LEAST_ENTRIES = 32, 2**12
+# Factors are sought for a hop that holds a whole `CORNER` and this many entries. A smaller one is cheap.
+_LEAST_ENTRIES = 2**12
 _MOST_RANK = 24
 # What factors may miss of a hop's norm, in units of the precision's rounding.
 _MOST_MISSED = 16
@@ -50,18 +51,18 @@ class HopFactors(NamedTuple):
     n_paths: int
     direct: int  # as in `LinkState`
     n_direct: int  # the columns from there on
-    n_subcarriers: int  # the first so many have room for factors
-    most: int  # the rows of that room
-    rounding: float  # the share of the hop's energy that they may miss
+    n_subcarriers: int  # how many subcarriers, from the first, may get factors
+    max_rank: int
+    tolerance: float  # the share of the hop's energy that the factors may miss
     ranks: ndarray  # [K]; 0 where there are no factors
-    at_antennas: Rows  # [most, antennas]
+    at_antennas: Rows  # [max_rank, antennas]
     by_antenna: Rows  # its transpose
-    at_paths: Rows  # [most, paths]
+    at_paths: Rows  # [max_rank, paths]
     direct_hop: Rows  # [n_direct, antennas], the transpose of the direct link's columns
     probes: Rows  # [2, antennas], fixed random phases
     whole: Rows  # [2, paths]: the probes times the hop
-    left: Rows  # the probes times what the factors miss
-    thin: Rows  # [N, most], scratch
+    residual: Rows  # the probes times what the factors miss
+    thin: Rows  # [N, max_rank], scratch
     scratch: Rows  # [N, antennas or paths]
 
 
@@ -266,8 +267,8 @@ def tables_of(relaxation: Relaxation, real: Any) -> StoredRecord:
 def _factors(sizes: WorkspaceSizes, n_antennas: int, n_factorised: int, real: Any) -> HopFactors:
     """Room for the factors of a hop's first `n_factorised` subcarriers, if it is large enough to need any."""
     n_paths, n_direct = sizes.n_paths, sizes.n_out
-    large = min(n_antennas, n_paths) >= _LEAST_ANTENNAS and n_antennas * n_paths >= _LEAST_ENTRIES
-    count, most = n_factorised * large, min(_MOST_RANK, n_antennas // 2, n_paths // 2)
+    large = min(n_antennas, n_paths) >= CORNER and n_antennas * n_paths >= _LEAST_ENTRIES
+    count, max_rank = n_factorised * large, min(_MOST_RANK, n_antennas // 2, n_paths // 2)
     n_rows = max(sizes.n_users * sizes.n_streams, 2) if count else 0
     return HopFactors(
         n_antennas=n_antennas,
@@ -275,17 +276,17 @@ def _factors(sizes: WorkspaceSizes, n_antennas: int, n_factorised: int, real: An
         direct=_padded(n_paths, real),
         n_direct=n_direct,
         n_subcarriers=count,
-        most=most,
-        rounding=float(_MOST_MISSED * np.finfo(real).eps) ** 2,
+        max_rank=max_rank,
+        tolerance=float(_MOST_MISSED * np.finfo(real).eps) ** 2,
         ranks=np.zeros(sizes.n_subcarriers, np.int64),
-        at_antennas=_rows(count * most, n_antennas, real),
-        by_antenna=_rows(count * n_antennas, most, real),
-        at_paths=_rows(count * most, n_paths, real),
+        at_antennas=_rows(count * max_rank, n_antennas, real),
+        by_antenna=_rows(count * n_antennas, max_rank, real),
+        at_paths=_rows(count * max_rank, n_paths, real),
         direct_hop=_rows(count * n_direct if sizes.n_users == 1 else 0, n_antennas, real),
         probes=_filled(np.exp(2j * np.pi * np.random.default_rng(0).random((2, n_antennas))), real),
         whole=_rows(min(n_rows, 2), n_paths, real),
-        left=_rows(min(n_rows, 2), n_paths, real),
-        thin=_rows(n_rows, most, real),
+        residual=_rows(min(n_rows, 2), n_paths, real),
+        thin=_rows(n_rows, max_rank, real),
         scratch=_rows(n_rows, max(n_antennas, n_paths), real),
     )
 

@@ -194,12 +194,10 @@ class DACBPG(nn.Module):
                 strongest modes of the channel at the starting RIS.
             history: Whether to record the rate after each layer.
         """
-        one_channel = shortcut.is_one_channel(channels)
-        if not one_channel:
-            check_channels(channels)
+        check_channels(channels)
         if (network := self._for_users(channels.n_users > 1)) is not self:
             return network(channels, snr_db, weights=weights, start=start, precoder=precoder, history=history)
-        usual = one_channel and precoder is None and not history
+        usual = precoder is None and not history and shortcut.is_one_channel(channels)
         if usual and (found := self._solve_one(channels, snr_db, weights, start)):
             return found
         batch = checked_batch(

@@ -56,7 +56,7 @@ def retry(batch: Batch, holder: Outcome, chosen: Tensor, run: Callable[[Batch, T
     if not chosen.any():
         return holder
     rows = chosen.nonzero()[:, 0]
-    numbers = np.array(rows.tolist())
+    numbers = np.array(rows.tolist())  # under `torch.func.grad`, a tensor has no `numpy()`
     part = batch.only(numbers)
     return with_rows(holder, numbers, keep_better(part, rows_of(holder, numbers), run(part, rows)))
 

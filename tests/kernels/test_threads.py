@@ -56,6 +56,18 @@ def test_a_thread_leaves_a_taken_core_and_is_not_pinned():
         assert os.sched_getaffinity(0) == allowed
 
 
+@pytest.mark.skipif(threads._current_core is None, reason="needs Linux")
+@pytest.mark.parametrize(("others_core", "asked"), [(1, [{0, 2}, {0, 1, 2}]), (2, [])])
+def test_a_thread_asks_to_move_only_if_its_core_is_taken(others_core, asked, monkeypatch):
+    """A real scheduler may move a thread at any time, so this one stays on core 1 of 3."""
+    masks = []
+    monkeypatch.setattr(threads, "_current_core", lambda: 1)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2})
+    monkeypatch.setattr(os, "sched_setaffinity", lambda _, mask: masks.append(mask))
+    threads._keep_apart({0: others_core}, 1)
+    assert masks == asked
+
+
 def test_a_batch_is_solved_while_python_exits():
     script = SOLVE + "import atexit\natexit.register(lambda: print(is_solved_again()))"
     assert python("-c", script).stdout.strip() == "True"
